@@ -1,0 +1,1 @@
+"""Data-driven feedback linearization with the Koopman generator."""
