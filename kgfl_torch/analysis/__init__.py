@@ -1,0 +1,1 @@
+"""What the data and a learned model say about the plant."""

@@ -1,0 +1,70 @@
+"""Several dictionaries side by side."""
+
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
+
+import sympy
+import torch
+from torch import Tensor, nn
+
+from kgfl_torch.dictionaries.base import Dictionary, Let
+from kgfl_torch.dictionaries.custom import as_dictionary
+from kgfl_torch.dictionaries.functions import Functions
+from kgfl_torch.dictionaries.hermite import Hermite
+
+
+class Sum(Dictionary):
+    """The features of each part in turn, which is what `a + b` builds. A term in two parts counts once."""
+
+    def __init__(self, parts: Iterable[nn.Module]) -> None:
+        super().__init__()
+        self.parts: list[Dictionary] = list(dict.fromkeys(leaf for part in parts for leaf in leaves(part)))
+        self.submodules = nn.ModuleList(self.parts)
+
+    def build(self) -> list[str]:
+        for part in self.parts:
+            if not part.names or part.space != self.space:
+                part.bind(self.space)
+        self.labels: list[list[str]] = []
+        for index, part in enumerate(self.parts):
+            # A formula's name says what it computes. Two networks only happen to share names.
+            taken = {label for labels in self.labels for label in labels}
+            clash = not isinstance(part, Hermite | Functions) and not taken.isdisjoint(part.names)
+            self.labels.append([f"{name}#{index}" if clash else name for name in part.names])
+        first: dict[str, int] = {}
+        for column, label in enumerate(label for labels in self.labels for label in labels):
+            first.setdefault(label, column)
+        self.columns = list(first.values())
+        return list(first)
+
+    def names_from(self, module: nn.Module) -> set[str]:
+        """The names, in this sum, of the features that come from one of its summands."""
+        return {label for leaf in leaves(module) for label in self.labels[self.parts.index(leaf)]}
+
+    def features(self, x: Tensor) -> Tensor:
+        blocks = [part.features(x).movedim(-1, 0) for part in self.parts]
+        stacked = torch.cat(blocks) if len(blocks) > 1 else blocks[0]
+        return (stacked if len(stacked) == len(self.columns) else stacked[self.columns]).movedim(0, -1)
+
+    def symbolic(self, x: Sequence[sympy.Expr], let: Let) -> list[sympy.Expr]:
+        terms = [term for part in self.parts for term in part.symbolic(x, let)]
+        return [terms[column] for column in self.columns]
+
+    def arguments(self) -> dict[str, Any]:
+        return {"parts": self.parts}
+
+    def complexity(self) -> list[float]:
+        costs = [cost for part in self.parts for cost in part.complexity()]
+        return [costs[column] for column in self.columns]
+
+    def keeping(self, names: Collection[str]) -> "Sum":
+        wanted, parts = set(names), []
+        for part, labels in zip(self.parts, self.labels, strict=True):
+            if not wanted.isdisjoint(labels):
+                parts.append(part.keeping(wanted))
+                wanted -= set(labels)
+        return Sum(parts).bind(self.space)
+
+
+def leaves(module: nn.Module) -> list[Dictionary]:
+    return module.parts if isinstance(module, Sum) else [as_dictionary(module)]

@@ -1,0 +1,1 @@
+"""The Brunovsky form, the learned linearization, its residual and its file."""

@@ -1,0 +1,105 @@
+"""The model that `fit` returns."""
+
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from kgfl_torch.model.arrays import as_tensor, in_kind
+from kgfl_torch.model.brunovsky import brunovsky
+from kgfl_torch.model.diagnosis import Diagnosis
+from kgfl_torch.model.lie import jacobian
+from kgfl_torch.model.region import Region
+from kgfl_torch.model.transform import Fields, Transform
+
+
+@dataclass(frozen=True)
+class Signals:
+    """What was logged. With `output_only`, the model's state is [y, y', ...] for each output in turn."""
+
+    input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    output_only: bool
+    dt: float
+
+
+class Linearization(nn.Module):
+    """Coordinates z(x) and an input map v = zeta(x) + eta(x) u in which z' = A z + B v.
+
+    States are (..., n), in the user's units. NumPy in gives NumPy out; a tensor gives a tensor.
+    """
+
+    input_range: Tensor
+    typical_eta: Tensor
+
+    def __init__(self, transform: Transform, fields: Fields, region: Region, signals: Signals) -> None:
+        super().__init__()
+        self.transform, self.fields, self.region, self.signals = transform, fields, region, signals
+        self.diagnosis = Diagnosis()
+        m = len(signals.input_names)
+        self.register_buffer("input_range", transform.K.new_zeros(2, m))  # least and greatest in the data
+        self.register_buffer("typical_eta", transform.K.new_zeros(m, m))  # RMS over the data
+
+    @property
+    def relative_degree(self) -> tuple[int, ...]:
+        return self.transform.degrees
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return self.transform.features.space.names
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return self.signals.input_names
+
+    @property
+    def operating_point(self) -> tuple[float, ...]:
+        return self.transform.features.space.centre
+
+    def forward(self, x: Any) -> Any:
+        return self.z(x)
+
+    def z(self, x: Any) -> Any:
+        """(..., sum of the relative degrees). A given output comes first in its chain."""
+        return in_kind(self.transform.z, x, self.state_names, self.transform.K)
+
+    def zeta(self, x: Any) -> Any:
+        """(..., m)"""
+        return in_kind(lambda x: self.transform.input_map(x)[0], x, self.state_names, self.transform.K)
+
+    def eta(self, x: Any) -> Any:
+        """(..., m, m), a row for each chain and a column for each input."""
+        return in_kind(lambda x: self.transform.input_map(x)[1], x, self.state_names, self.transform.K)
+
+    def inside_data(self, x: Any) -> Any:
+        """Whether each state lies where the data does. Outside it, the model extrapolates."""
+        wrap = self.transform.features.wrapped
+        return in_kind(lambda x: self.region.contains(wrap(x)), x, self.state_names, self.transform.K)
+
+    def derivative(self, x: Any, u: Any) -> Any:
+        """x' of the learned plant: z' = A z + B v, with the learned fields for what z leaves open."""
+        inputs = as_tensor(u, self.input_names, self.transform.K)
+        return in_kind(lambda x: self._derivative(x, inputs), x, self.state_names, self.transform.K)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model as safetensors, atomically. `kgfl_torch.load` reads it back."""
+        from kgfl_torch.model.file import save
+
+        save(self, path)
+
+    def _derivative(self, x: Tensor, u: Tensor) -> Tensor:
+        A, B = (x.new_tensor(matrix) for matrix in brunovsky(self.relative_degree))
+        z, zeta, eta = self.transform(x)
+        z_rate = z @ A.T + (zeta + torch.linalg.vecdot(eta, u[..., None, :])) @ B.T
+        if self.signals.output_only:
+            return z_rate
+        f, g = self.fields.input_map(x)
+        guess, scale = f + torch.linalg.vecdot(g, u[..., None, :]), self.transform.features.dictionary.scale
+        slope = jacobian(self.transform.z, x)
+        mismatch = z_rate - torch.linalg.vecdot(slope, guess[..., None, :])
+        # Rows of unit length, so that the pseudo-inverse drops a direction only where z is singular.
+        lengths = (slope * scale).norm(dim=-1, keepdim=True).clamp_min(1e-300)
+        inverse = torch.linalg.pinv((slope * scale / lengths).nan_to_num(0.0, 0.0, 0.0), rtol=1e-6)
+        return guess + scale * (inverse @ (mismatch[..., None] / lengths))[..., 0]
