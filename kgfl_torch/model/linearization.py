@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,9 @@ from kgfl_torch.model.diagnosis import Diagnosis
 from kgfl_torch.model.lie import jacobian
 from kgfl_torch.model.region import Region
 from kgfl_torch.model.transform import Fields, Transform
+
+if TYPE_CHECKING:
+    from kgfl_torch.control.controller import Controller
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,12 @@ class Linearization(nn.Module):
         """x' of the learned plant: z' = A z + B v, with the learned fields for what z leaves open."""
         inputs = as_tensor(u, self.input_names, self.transform.K)
         return in_kind(lambda x: self._derivative(x, inputs), x, self.state_names, self.transform.K)
+
+    def controller(self, poles: Any = None, **options: Any) -> "Controller":
+        """Feedback from `poles` (one list for each chain) or LQR weights. `Controller` lists the options."""
+        from kgfl_torch.control.controller import Controller
+
+        return Controller(self, poles, **options)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as safetensors, atomically. `kgfl_torch.load` reads it back."""

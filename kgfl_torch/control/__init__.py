@@ -1,0 +1,1 @@
+"""The controller: its design, its law, its guards and its export."""
