@@ -1,0 +1,129 @@
+"""Jumps that no plant makes: an angle that wraps, and the seam between two runs pasted together."""
+
+import numpy as np
+
+from kgfl_torch.data.runs import CHUNK, Runs, chunks
+
+TURNS = (2 * np.pi, 360.0)
+SIDE = 4  # a step is compared with so many on each side
+CONTRAST = 5.0  # a seam is this many times larger than they are
+
+
+def wrap_period(signal: np.ndarray, runs: Runs) -> float | None:
+    """2 pi or 360, if the signal (P,) stays within one turn and moves on smoothly once unwrapped."""
+    extent = np.ptp(signal[runs.sample()])
+    turn = next((turn for turn in TURNS if extent <= 1.1 * turn), None)
+    if turn is None:
+        return None
+    steps = runs.find(signal, lambda change: np.abs(change) > turn / 2)[:CHUNK]
+    if not len(steps) or np.ptp(runs.take(signal)) > 1.1 * turn:
+        return None
+    around = np.abs(_changes(signal, _window(steps, runs), np.array(turn)))
+    across, beside = around[:, SIDE], np.delete(around, SIDE, axis=1).max(axis=1)
+    smooth = (across <= 3 * beside + 0.005 * turn) & (np.maximum(across, beside) < turn / 4)
+    # The other large steps may be seams.
+    return turn if smooth.mean() >= 0.1 else None
+
+
+def seams(
+    values: np.ndarray, u: np.ndarray, t: np.ndarray | None, periods: np.ndarray, runs: Runs
+) -> np.ndarray:
+    """The steps at which `values` (P, n) jump from one run to another. `periods` is 0 but for angles."""
+    sample = runs.sample()
+    sample = sample[runs.contain(sample - 1)]
+    if not len(sample):
+        return sample
+    judge = _Judge(values, u, t, periods, runs, sample)
+    limits = np.tile(judge.least_jump(judge.step), (min(CHUNK, len(values)), 1))
+    suspects = runs.find(values, lambda change: np.abs(change, out=change) > limits[: len(change)])
+    clear = np.concatenate([suspects[:0], *(judge(suspects[a:b]) for a, b in chunks(len(suspects)))])
+    if len(clear) < 2:
+        return clear
+    # The log is pasted, so some runs will by chance start near the end of the one before.
+    faint = _at_equal_lengths(clear, runs)
+    if faint is None:
+        faint = np.concatenate([judge(np.arange(a, b)) for a, b in chunks(len(values))])
+    return np.union1d(clear, faint)
+
+
+class _Judge:
+    """Tells seams from motion, by the steps around them and by what is typical of the log.
+
+    A seam is a jump: it dwarfs the steps on both sides and is a fair part of the signal's spread. Or it is a
+    kink: the bends (second differences) into it and out of it dwarf those on both sides. Either must be more
+    than a change of the input explains. A spike has a large step beside it, so it is neither.
+    """
+
+    def __init__(
+        self,
+        values: np.ndarray,
+        u: np.ndarray,
+        t: np.ndarray | None,
+        periods: np.ndarray,
+        runs: Runs,
+        sample: np.ndarray,
+    ) -> None:
+        self.values, self.u, self.t, self.periods, self.runs = values, u, t, periods, runs
+        changes = _changes(values, sample, periods)
+        bends = changes - _changes(values, sample - 1, periods)
+        sizes = np.abs(changes)
+        resolution = np.where(sizes > 0, sizes, sizes.max(axis=0)).min(axis=0)
+        self.step = np.maximum(np.quantile(sizes, 0.8, axis=0), resolution)
+        self.spread = np.subtract(*np.quantile(values[sample], [0.84, 0.16], axis=0)) / 2
+        self.bend = np.maximum(np.quantile(np.abs(bends), 0.8, axis=0), resolution)
+        self.gain = _input_gain(bends, u[sample] - u[sample - 1])
+
+    def least_jump(self, beside: np.ndarray) -> np.ndarray:
+        return np.maximum(CONTRAST * beside, np.sqrt(beside * self.spread))
+
+    def __call__(self, steps: np.ndarray) -> np.ndarray:
+        """The seams among these steps."""
+        steps = steps[self.runs.contain(steps - 1) & self.runs.contain(steps) & self.runs.contain(steps + 1)]
+        window = _window(steps, self.runs)
+        changes = _changes(self.values, window, self.periods)
+        if self.t is not None:
+            intervals = self.t[window + 1] - self.t[window]
+            changes *= (np.median(intervals, axis=1, keepdims=True) / intervals)[..., None]
+        sizes, bends = np.abs(changes), np.abs(np.diff(changes, axis=1))
+        own = [SIDE - 1, SIDE]
+        jump = sizes[:, SIDE] - self.least_jump(np.maximum(np.delete(sizes, SIDE, 1).max(axis=1), self.step))
+        kink = bends[:, own].min(axis=1) - CONTRAST * np.maximum(
+            np.delete(bends, own, 1).max(axis=1), self.bend
+        )
+        kink[window[:, SIDE + 2] - window[:, SIDE - 2] < 4] = 0  # one side has no bend to compare with
+        pushes = np.abs(np.diff(self.u[window[:, SIDE - 2 : SIDE + 1]], axis=1)).max(axis=1)
+        return steps[(np.maximum(jump, kink) > 2 * pushes @ self.gain).any(axis=1)]
+
+
+def _changes(values: np.ndarray, steps: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """The change over each step, for angles the short way round."""
+    change = values[steps + 1] - values[steps]
+    if periods.any():
+        change -= periods * (change / np.where(periods > 0, periods, 1)).round()
+    return change
+
+
+def _window(steps: np.ndarray, runs: Runs) -> np.ndarray:
+    """Each step amid its neighbours in the same run: (steps, 2 SIDE + 1)."""
+    run = runs[runs.of(steps)]
+    return np.clip(steps[:, None] + np.arange(-SIDE, SIDE + 1), run.starts[:, None], run.stops[:, None] - 2)
+
+
+def _input_gain(bends: np.ndarray, pushes: np.ndarray) -> np.ndarray:
+    """How much a signal's step typically changes for a unit change of each input: (m, n)."""
+    gain = np.zeros((pushes.shape[1], bends.shape[1]))
+    for i, push in enumerate(np.abs(pushes).T):
+        large = push > push.max() / 4
+        if large.any():
+            gain[i] = np.median(np.abs(bends[large]) / push[large, None], axis=0)
+    return gain
+
+
+def _at_equal_lengths(found: np.ndarray, runs: Runs) -> np.ndarray | None:
+    """Every seam between runs of one length, if that is the pattern of those found."""
+    length = np.gcd.reduce(found + 1)
+    if len(found) < 3 or length <= SIDE:
+        return None
+    pattern = np.arange(length - 1, runs.stops[-1], length)
+    pattern = pattern[runs.contain(pattern)]
+    return pattern if len(found) >= len(pattern) / 10 else None
