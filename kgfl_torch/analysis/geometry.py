@@ -52,7 +52,7 @@ def controllability_rank(
     scale: Points | None = None,
     tolerance: float = 1e-8,
 ) -> Tensor:
-    """The dimension of span(g, ad_f g, ..., ad_f^depth g) at each point, (...,). The depth is n - 1 by default.
+    """The dimension of span(g, ..., ad_f^depth g) at each point, (...,). By default depth = n - 1.
 
     A bracket counts if the direction it adds exceeds `tolerance`, relative to the direction that its parent
     added and to the speed of the drift. So weak links in a chain do not multiply. For learned fields, set
@@ -155,7 +155,7 @@ def _brackets(f: Field, g: Field, depth: int) -> Field:
 
 
 def _staircase(f: Field, g: Field, x: Tensor, fields: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-    """Gram-Schmidt on the rows of `_brackets`: frame = mixing @ fields, with a zero row for a dependent one."""
+    """Gram-Schmidt on the rows of `_brackets`: frame = mixing @ fields. A dependent row becomes zero."""
     (drift, drift_slope), (gain, gain_slope) = _jacobian(f, x), _jacobian(g, x)
     speed = drift.norm(dim=-1) + _size(drift_slope)
     references = list((gain.norm(dim=-2) + gain_slope.norm(dim=(-3, -2))).unbind(-1))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kgfl_torch.errors import KGFLError
+from kgfl_torch.control.design import chain_poles
 
 Poles = Sequence[complex] | Sequence[Sequence[complex]]
 
@@ -23,17 +23,5 @@ def default_poles(relative_degree: Sequence[int]) -> Poles:
 def companion_blocks(relative_degree: Sequence[int], poles: Poles | None) -> list[Tensor]:
     """The (r, r) block of A - BF for each chain. Its last row is that chain's -F."""
     poles = default_poles(relative_degree) if poles is None else poles
-    flat = all(np.ndim(pole) == 0 for pole in poles)
-    chains = [np.atleast_1d(chain) for chain in ([poles] if flat else poles)]
-    counts = tuple(len(chain) for chain in chains)
-    if counts != tuple(relative_degree):
-        raise KGFLError(f"Expected {tuple(relative_degree)} poles, one list per chain, but got {counts}.")
-    blocks = []
-    for chain in chains:
-        polynomial = np.poly(chain)
-        if np.iscomplexobj(polynomial):
-            raise KGFLError(f"The poles {chain.tolist()} are unpaired. Give each complex pole its conjugate.")
-        block = np.eye(len(chain), k=1)
-        block[-1] = -polynomial[:0:-1]
-        blocks.append(torch.from_numpy(block))
-    return blocks
+    rows = [-np.poly(chain).real[:0:-1] for chain in chain_poles(poles, relative_degree)]
+    return [torch.from_numpy(np.vstack([np.eye(len(row))[1:], row])) for row in rows]

@@ -85,7 +85,7 @@ def test_default_poles_fit_any_chains():
 
 
 def test_bad_loops_are_refused():
-    with pytest.raises(KGFLError, match=r"\(2,\) poles"):
+    with pytest.raises(KGFLError, match="2 poles"):
         VanDerPol().controller([-1])
     with pytest.raises(KGFLError, match="unpaired"):
         VanDerPol().controller([-1 + 1j, -1])
