@@ -1,0 +1,169 @@
+"""Text tables with any usual separator and encoding, LabVIEW's included."""
+
+import codecs
+import csv
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from kgfl_torch.data.readers.cells import is_value, number
+from kgfl_torch.data.readers.grid import HEAD, SUMMARY, Grid, extent, is_skipped
+from kgfl_torch.data.readers.request import UNIT, Request, Table
+from kgfl_torch.errors import KGFLError
+
+SEPARATORS = ("\t", ";", ",", "|", None)  # None is any run of spaces
+MARKS = {
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+CODE_PAGES = (
+    "cp1252 cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp1257 cp932 gbk cp949 cp950 cp850 cp866 mac_roman"
+)
+BLOCK = 20_000  # lines parsed at once
+
+
+def load(path: Path, request: Request) -> Table:
+    """Parse blocks of plain numbers at speed, and any other block cell by cell."""
+    with path.open(encoding=_encoding(path, request), errors="backslashreplace") as file:
+        top = [line.lstrip("\ufeff") for line in itertools.islice(file, HEAD)]
+        separator = _separator(top)
+        head = [_split(line, separator) for line in top]
+        _split_headers(top, head, request)
+        grid = Grid(head, request)
+        lines: Iterator[str] = itertools.chain(top[grid.start :], file)
+        labview = top[0].startswith("LabVIEW Measurement")
+        if labview:
+            lines = _without_segment_headers(lines)
+        first = grid.start + 1
+        while block := list(itertools.islice(lines, BLOCK)):
+            numbers = _plain_numbers(block, separator, grid)
+            if numbers is None:
+                grid.add_cells(enumerate((_split(line.lstrip("\ufeff"), separator) for line in block), first))
+            else:
+                grid.add_numbers(numbers)
+            first += len(block)
+    table = grid.table()
+    if labview:
+        table.dt = _delta_x(head[: grid.start], table)
+    return table
+
+
+def _encoding(path: Path, request: Request) -> str:
+    """Numbers read the same in every code page, so the right one is that in which the names appear."""
+    with path.open("rb") as file:
+        start = file.read(1 << 16)
+    if request.encoding is not None:
+        try:
+            b"0000".decode(request.encoding, errors="replace")
+        except LookupError:
+            raise KGFLError(
+                f"Unknown encoding {request.encoding!r}. Give one such as cp1252 or utf-16."
+            ) from None
+        return request.encoding
+    for mark, encoding in MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    for offset, encoding in enumerate(["utf-16-be", "utf-16-le"]):
+        if start[offset:200:2].count(0) > len(start[:200]) / 3 and 0 not in start[1 - offset : 200 : 2]:
+            return encoding
+    if 0 in start[:200]:
+        raise KGFLError(
+            "This is a binary file of an unknown kind. Save it as CSV, .xlsx, Parquet, .npz or .mat."
+        )
+    if "\ufffd" not in start.decode("utf-8", errors="replace")[:-1]:
+        return "utf-8"
+    names = [name.casefold() for name in request.names if not name.isascii()]
+    return max(
+        CODE_PAGES.split(), key=lambda page: sum(n in start.decode(page, "replace").casefold() for n in names)
+    )
+
+
+def _split(line: str, separator: str | None) -> list[str]:
+    if '"' not in line:
+        return line.rstrip("\n").split(separator)
+    line = line.rstrip("\n") if separator else line.strip().replace("\t", " ")
+    return next(csv.reader([line], delimiter=separator or " ", skipinitialspace=True))
+
+
+def _separator(lines: Sequence[str]) -> str | None:
+    """The one that cuts the last lines into cells, and leaves the fewest that are not values."""
+    lines = [line for line in lines if re.search(r"\d", line) and not is_skipped([line])][-20:] or lines
+
+    def misfits(separator: str | None) -> float:
+        rows = [_split(line, separator) for line in lines]
+        wrong = [
+            sum(bool(c.strip()) and not is_value(c) for c in row) if extent(row) > 1 else np.inf
+            for row in rows
+        ]
+        return sorted(wrong)[(len(wrong) - 1) // 2] if wrong else 0
+
+    return min(SEPARATORS, key=misfits)
+
+
+def _split_headers(lines: Sequence[str], head: list[list[str]], request: Request) -> None:
+    """Mend rows of names that are not written like the data: "# t, x" or "t [s]  x [m]" above spaces."""
+    widths = sorted(extent(row) for row in head[-20:] if any(map(is_value, row)))
+    width = widths[len(widths) // 2] if widths else 0
+    for i, (line, row) in enumerate(zip(lines, head, strict=True)):
+        if any(map(is_value, row)):
+            continue
+        line = line.lstrip("#%/ ") if is_skipped(row) else line
+        words: list[str] = []
+        for word in re.findall(r"\[[^\]]*\]|\([^)]*\)|\S+", line):
+            attach = words and UNIT.fullmatch(word) and not UNIT.fullmatch(words[-1])
+            words.append(f"{words.pop()} {word}" if attach else word)
+        ways = [row, *(_split(line, s) for s in SEPARATORS), words, re.split(r"\s{2,}", line.strip())]
+        fitting = [way for way in ways if extent(way) == width]
+        best = max(fitting, key=request.count, default=row)
+        if (
+            fitting
+            and request.count(best) >= request.count(row)
+            and (extent(row) != width or "".join(row[:1]) in "#%")
+        ):
+            head[i] = best
+
+
+def _plain_numbers(lines: list[str], separator: str | None, grid: Grid) -> np.ndarray | None:
+    """The chosen columns, if every line is as wide as the data and has plain numbers in them."""
+    content = "".join(lines)
+    if grid.words or re.search(r'["#%]', content) or SUMMARY.search("".join(lines[-10:])):
+        return None
+    if grid.mark == ",":
+        if "." in content or separator == ",":
+            return None
+        lines = content.replace(",", ".").removesuffix("\n").split("\n")
+    widths = {line.count(separator) + 1 if separator else len(line.split()) for line in lines}
+    if widths != {len(grid.first)} or len(grid.first) < grid.width:
+        return None
+    try:
+        return np.loadtxt(lines, delimiter=separator, usecols=grid.choice.all, comments=None, ndmin=2)
+    except ValueError:
+        return None
+
+
+def _without_segment_headers(lines: Iterator[str]) -> Iterator[str]:
+    """LabVIEW may repeat its block of settings before each segment. Blanks keep the line numbers."""
+    inside = False
+    for line in lines:
+        inside = line.startswith(("Channels", "Notes", "Test_Name")) or (
+            inside and not line.startswith("X_Value")
+        )
+        yield "\n" if inside else line
+
+
+def _delta_x(preamble: Sequence[list[str]], table: Table) -> float | None:
+    """LabVIEW's interval, which it writes above each channel."""
+    row = next((row for row in preamble if row[:1] == ["Delta_X"]), [])
+    cells = [row[k] for k in table.choice.signals.values() if k < len(row) and row[k].strip()]
+    steps = {number(cell, "," if "," in cell else ".") for cell in cells}
+    if len(steps) > 1:
+        raise KGFLError(
+            f"The channels have different intervals, Delta_X = {sorted(steps)}. Resample them to one."
+        )
+    return steps.pop() if steps else None
