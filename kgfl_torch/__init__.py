@@ -1,1 +1,56 @@
 """Data-driven feedback linearization with the Koopman generator."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from kgfl_torch.control.controller import Controller
+from kgfl_torch.data.trajectories import Trajectories
+from kgfl_torch.dictionaries.functions import Functions
+from kgfl_torch.dictionaries.hermite import Hermite
+from kgfl_torch.dictionaries.mlp import MLP
+from kgfl_torch.errors import KGFLError, KGFLWarning
+from kgfl_torch.fit import fit
+from kgfl_torch.model.file import load
+from kgfl_torch.model.linearization import Linearization
+
+if TYPE_CHECKING:
+    from kgfl_torch.data.readers import read, stream
+    from kgfl_torch.solvers.lightning import KGFLDataModule, KGFLModule
+    from kgfl_torch.solvers.training import Training
+
+__all__ = [
+    "MLP",
+    "Controller",
+    "Functions",
+    "Hermite",
+    "KGFLDataModule",
+    "KGFLError",
+    "KGFLModule",
+    "KGFLWarning",
+    "Linearization",
+    "Training",
+    "Trajectories",
+    "fit",
+    "load",
+    "read",
+    "stream",
+]
+
+# Imported on first use, so that running a controller needs neither Lightning nor pandas.
+_LAZY = {
+    "read": "data.readers",
+    "stream": "data.readers",
+    "KGFLDataModule": "solvers.lightning",
+    "KGFLModule": "solvers.lightning",
+    "Training": "solvers.training",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

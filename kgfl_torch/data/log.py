@@ -1,0 +1,117 @@
+"""Bounded pieces of the data: a sample to choose settings on, and chunks to stream."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from kgfl_torch.data.trajectories import Trajectories
+
+FOLDS = 5  # fold 0 is held out, and the others cross-validate the choice of terms
+BLOCK_ROWS = 1000
+SAMPLE_BLOCKS = 25
+CHUNK_ROWS = 2**15
+
+
+@dataclass(frozen=True)
+class Log:
+    """Rows of unbroken runs. `values` holds the states and then the outputs."""
+
+    values: np.ndarray
+    u: np.ndarray
+    t: np.ndarray | None
+    dt: float
+    starts: np.ndarray
+    fold: np.ndarray
+
+    @property
+    def stops(self) -> np.ndarray:
+        return np.append(self.starts[1:], len(self.u))
+
+    @property
+    def typical_steps(self) -> int:
+        """Runs with at least this many intervals hold four fifths of the rows."""
+        lengths = np.sort(self.stops - self.starts)
+        return int(lengths[np.searchsorted(lengths.cumsum(), 0.2 * len(self.u))]) - 1
+
+    def wrapped(self, centres: np.ndarray, periods: np.ndarray) -> "Log":
+        """Angles within half a turn of their centres, and runs broken where they cross the seam."""
+        if not periods.any():
+            return self
+        limits = np.where(periods > 0, periods, np.inf)
+        values = self.values - periods * np.floor((self.values - centres) / limits + 0.5)
+        seams = np.flatnonzero((np.abs(np.diff(values, axis=0)) > limits / 2).any(1)) + 1
+        return replace(self, values=values, starts=np.union1d(self.starts, seams))
+
+    def regular(self) -> "Log":
+        """Resampled on an even clock, which difference stencils need."""
+        if self.t is None:
+            return self
+        runs = []
+        for run in (slice(a, b) for a, b in zip(self.starts, self.stops, strict=True) if b - a > 1):
+            t = self.t[run] - self.t[run][0]
+            grid = self.dt * np.arange(int(t[-1] / self.dt) + 1)
+            # Each new input is the mean of the held one over its interval.
+            edges = np.append(t, t[-1] + self.dt)
+            areas = np.vstack([0 * self.u[:1], (self.u[run] * np.diff(edges)[:, None]).cumsum(0)])
+            u = [np.diff(np.interp(np.append(grid, grid[-1] + self.dt), edges, area)) for area in areas.T]
+            fold = self.fold[run][np.searchsorted(t, grid, "right") - 1]
+            values = CubicSpline(t, self.values[run])(grid)
+            runs.append(Log(values, np.stack(u, 1) / self.dt, None, self.dt, np.zeros(1, int), fold))
+        return joined(runs)
+
+
+def joined(logs: Sequence[Log]) -> Log:
+    offsets = np.cumsum([0, *(len(log.u) for log in logs[:-1])])
+    clocks = [log.dt * np.arange(len(log.u)) if log.t is None else log.t for log in logs]
+    return Log(
+        np.concatenate([log.values for log in logs]),
+        np.concatenate([log.u for log in logs]),
+        None if all(log.t is None for log in logs) else np.concatenate(clocks),
+        logs[0].dt,
+        np.concatenate([log.starts + offset for log, offset in zip(logs, offsets, strict=True)]),
+        np.concatenate([log.fold for log in logs]),
+    )
+
+
+class Blocks:
+    """One of `count` data sets, cut into blocks that take turns in the folds. Short runs stay whole."""
+
+    def __init__(self, data: Trajectories, index: int = 0, count: int = 1) -> None:
+        self.data, self.index, self.count = data, index, count
+        self.size = max(2, min(BLOCK_ROWS, len(data) * count // (3 * FOLDS)))
+        cuts = np.arange(0, len(data), self.size)
+        run = np.searchsorted(data.starts, cuts, "right") - 1
+        whole = data.stops[run] - data.starts[run] <= 2 * self.size
+        self.edges = np.unique(np.append(np.where(whole, data.starts[run], cuts), len(data)))
+
+    def sample(self) -> Log:
+        """This data set's share of a sample of bounded size, spread over its length and over the folds."""
+        blocks = len(self.edges) - 1
+        wanted = -(-SAMPLE_BLOCKS // min(self.count, SAMPLE_BLOCKS))
+        if blocks <= wanted + FOLDS:
+            return self.rows(0, len(self.data))
+        turns = np.arange(wanted)
+        picks = np.unique(turns * (blocks - FOLDS) // wanted // FOLDS * FOLDS + turns % FOLDS)
+        return joined([self.rows(self.edges[k], self.edges[k + 1]) for k in picks])
+
+    def chunks(self) -> Iterator[Log]:
+        bounds = [*self.edges[: -1 : max(1, CHUNK_ROWS // self.size)], len(self.data)]
+        for start, stop in zip(bounds, bounds[1:], strict=False):
+            yield self.rows(start, stop)
+
+    def rows(self, start: int, stop: int) -> Log:
+        data, rows = self.data, slice(start, stop)
+        signals = [signal[rows] for signal in (data.x, data.y) if signal is not None]
+        inner = data.starts[np.searchsorted(data.starts, start, "right") : np.searchsorted(data.starts, stop)]
+        first, last = np.searchsorted(self.edges, [start, stop])
+        folds = ((np.arange(first, last) + self.index + 2) % FOLDS).astype(np.int8)
+        return Log(
+            np.hstack(signals) if len(signals) > 1 else signals[0],
+            data.u[rows],
+            None if data.t is None else data.t[rows],
+            data.dt,
+            np.append(0, inner - start),
+            np.repeat(folds, np.diff(self.edges[first : last + 1])),
+        )

@@ -1,0 +1,114 @@
+"""Weighted averages over stretches of a run: the weak form of a differential equation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+
+import torch
+from torch import Tensor
+
+BORDER = -1  # the fold of a window that lies partly in held-out data
+
+
+@dataclass
+class Windows:
+    """Turns values at the P states `x` into averages over W windows, none of which crosses a break.
+
+    A window of one interval is the trapezoid rule. A longer one weighs its intervals by a smooth taper, which
+    moves the derivative from the noisy signal on to the taper.
+    """
+
+    x: Tensor  # (P, n)
+    u: Tensor  # (P - 1, m), the mean input that acts on each interval
+    steps: Tensor | None  # (P - 1,), the intervals' lengths in units of dt, if they differ
+    first: Tensor  # (W,), each window's first interval
+    fold: Tensor  # (W,)
+    dt: float
+    length: int
+    quadrature: tuple[float, ...]  # an interval's mean, from the samples about it
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    @property
+    def independent(self) -> float:
+        """How many independent equations the overlapping windows are worth."""
+        return len(self) * min(1.0, 2 * stride(self.length) / (self.length + 1))
+
+    def rate(self, values: Tensor) -> Tensor:
+        """The time derivative: (P, k) -> (W, k)."""
+        return self._average(values[1:] - values[:-1]) / self.dt
+
+    def mean(self, values: Tensor) -> Tensor:
+        """(P, k) -> (W, k)"""
+        return self._average(self._timed(filtered(values, self.quadrature)))
+
+    def driven(self, values: Tensor, u: Tensor) -> Tensor:
+        """The mean of the values times one input (P - 1,): (P, k) -> (W, k)."""
+        ends = self.quadrature if len(self.quadrature) == 2 else (0.5, 0.5)
+        return self._average(self._timed(filtered(values, ends) * u[:, None]))
+
+    def take(self, which: Tensor | slice) -> "Windows":
+        """Some of the windows, with only the states that they need."""
+        first, reach = self.first[which], len(self.quadrature) // 2
+        marks = first.new_zeros(len(self.x) + 1)
+        marks.index_add_(0, first - reach + 1, torch.ones_like(first))
+        marks.index_add_(0, first + self.length + reach, -torch.ones_like(first))
+        needed = marks.cumsum(0)[:-1] > 0
+        rows = needed.nonzero()[:, 0]
+        return replace(
+            self,
+            x=self.x[rows],
+            u=self.u[rows[:-1]],
+            steps=None if self.steps is None else self.steps[rows[:-1]],
+            first=needed.cumsum(0)[first] - 1,
+            fold=self.fold[which],
+        )
+
+    def pieces(self, rows: int) -> Iterator["Windows"]:
+        """Consecutive windows that span about `rows` states each."""
+        count = max(1, rows // stride(self.length))
+        if len(self.x) <= 2 * rows:
+            yield self
+        else:
+            yield from (self.take(slice(k, k + count)) for k in range(0, len(self), count))
+
+    def to(self, device: torch.device | str) -> "Windows":
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return Windows(**{k: v.to(device) if isinstance(v, Tensor) else v for k, v in values.items()})
+
+    def _timed(self, per_interval: Tensor) -> Tensor:
+        return per_interval if self.steps is None else per_interval * self.steps[:, None]
+
+    def _average(self, per_interval: Tensor) -> Tensor:
+        total = self._tapered(per_interval)
+        return total if self.steps is None else total / self._tapered(self.steps[:, None])
+
+    def _tapered(self, per_interval: Tensor) -> Tensor:
+        if self.length == 1:
+            return per_interval.T.gather(1, self.first.expand(per_interval.shape[1], -1)).T
+        intervals = self.first[:, None] + torch.arange(self.length, device=self.first.device)
+        weights = taper(self.length).to(per_interval).expand(intervals.shape)
+        return torch.nn.functional.embedding_bag(
+            intervals, per_interval.contiguous(), per_sample_weights=weights, mode="sum"
+        )
+
+
+def taper(length: int) -> Tensor:
+    """A Hann window that sums to 1."""
+    weights = torch.hann_window(length + 2, periodic=False, dtype=torch.float64)[1:-1]
+    return weights / weights.sum()
+
+
+def stride(length: int) -> int:
+    return max(1, length // 5)
+
+
+def filtered(values: Tensor, weights: tuple[float, ...]) -> Tensor:
+    """A weighted sum of the samples about each interval: (P, k) -> (P - 1, k), zero where they run out."""
+    if len(weights) == 2:
+        return values[:-1].lerp(values[1:], weights[1])
+    count, edge = len(values) - len(weights) + 1, len(weights) // 2 - 1
+    total = weights[0] * values[:count]
+    for k, weight in enumerate(weights[1:], start=1):
+        total = total.add(values[k : k + count], alpha=weight)
+    return torch.nn.functional.pad(total, (0, 0, edge, edge))

@@ -1,0 +1,154 @@
+"""The model file: safetensors, with everything else as JSON in its metadata. Nothing in it is ever run."""
+
+import copy
+import hashlib
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from kgfl_torch.dictionaries.base import Dictionary, Space
+from kgfl_torch.dictionaries.custom import Custom
+from kgfl_torch.dictionaries.functions import Functions
+from kgfl_torch.dictionaries.hermite import Hermite
+from kgfl_torch.dictionaries.mlp import MLP
+from kgfl_torch.dictionaries.sum import Sum, leaves
+from kgfl_torch.errors import KGFLError
+from kgfl_torch.model.diagnosis import Diagnosis
+from kgfl_torch.model.features import Features
+from kgfl_torch.model.linearization import Linearization, Signals
+from kgfl_torch.model.region import Region
+from kgfl_torch.model.transform import Fields, Transform
+
+FORMAT, VERSION = "kgfl_torch", 1
+DICTIONARIES: dict[str, type[Dictionary]] = {"Hermite": Hermite, "MLP": MLP, "Functions": Functions}
+
+
+def save(model: Linearization, path: str | os.PathLike[str]) -> None:
+    diagnosis = asdict(model.diagnosis)
+    diagnosis["zero_dynamics"] = [[value.real, value.imag] for value in model.diagnosis.zero_dynamics]
+    description = {
+        "space": asdict(model.transform.features.space),
+        "signals": asdict(model.signals),
+        "relative_degree": model.relative_degree,
+        "form": "rows" if model.transform.drift is None else "lie",
+        "features": describe(model.transform.features),
+        "field_features": describe(model.fields.features),
+        "diagnosis": diagnosis,
+    }
+    text = json.dumps(description)
+    tensors = {name: value.detach().cpu().contiguous().clone() for name, value in model.state_dict().items()}
+    metadata = {"format": FORMAT, "version": str(VERSION), "model": text, "sha256": checksum(text, tensors)}
+    write_atomically(Path(path), safetensors.torch.save(tensors, metadata))
+
+
+def load(path: str | os.PathLike[str], dictionary: nn.Module | Sequence[nn.Module] = ()) -> Linearization:
+    """Read a model that `model.save` wrote.
+
+    The file holds no code. If the fit used modules of your own, pass new ones of the same shape as `dictionary`.
+    """
+    if not Path(path).is_file():
+        raise KGFLError(f"There is no file {path}. Give the path of a model.safetensors.")
+    damaged = f"{path} is damaged or is not a kgfl_torch model ({{}}). Restore it from a copy, or fit again."
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            if metadata.get("format") != FORMAT:
+                raise KGFLError(damaged.format("it lacks the format's mark"))
+            if int(metadata["version"]) > VERSION:
+                raise KGFLError(
+                    f"{path} has format version {metadata['version']}, which is newer than the {VERSION} that "
+                    "this release reads. Upgrade kgfl_torch."
+                )
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        if checksum(metadata["model"], tensors) != metadata["sha256"]:
+            raise KGFLError(damaged.format("its checksum does not match"))
+        modules = [dictionary] if isinstance(dictionary, nn.Module) else dictionary
+        with torch.random.fork_rng([]):
+            model = rebuild(json.loads(metadata["model"]), modules)
+    except KGFLError:
+        raise
+    except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
+        raise KGFLError(damaged.format(error)) from error
+    try:
+        model.load_state_dict(tensors)
+    except RuntimeError as error:
+        raise KGFLError(
+            f"The weights in {path} do not fit the dictionary. Pass the one that was fitted. {error}"
+        ) from error
+    return model.requires_grad_(False).eval()
+
+
+def describe(features: Features) -> list[dict[str, Any]]:
+    for part in features.dictionary.parts:
+        if type(part) not in (Custom, *DICTIONARIES.values()):
+            raise KGFLError(
+                f"Cannot save a {type(part).__name__}. Write your dictionary as a plain torch.nn.Module."
+            )
+    return [{"kind": type(part).__name__, **part.arguments()} for part in features.dictionary.parts]
+
+
+def rebuild(description: dict[str, Any], modules: Sequence[nn.Module]) -> Linearization:
+    def tuples(section: str) -> dict[str, Any]:
+        return {key: tuple(v) if isinstance(v, list) else v for key, v in description[section].items()}
+
+    space, signals = Space(**tuples("space")), Signals(**tuples("signals"))
+    centre = torch.zeros(len(signals.input_names), dtype=torch.float64)
+    fields = Fields(build_features(description["field_features"], space, modules), centre)
+    features = build_features(description["features"], space, modules)
+    drift = fields if description["form"] == "lie" else None
+    transform = Transform(features, description["relative_degree"], centre, drift)
+    model = Linearization(transform, fields, Region(len(space.names)), signals)
+    eigenvalues = [complex(*pair) for pair in description["diagnosis"]["zero_dynamics"]]
+    model.diagnosis = Diagnosis(**description["diagnosis"] | {"zero_dynamics": eigenvalues})
+    return model
+
+
+def build_features(parts: list[dict[str, Any]], space: Space, modules: Sequence[nn.Module]) -> Features:
+    own = [leaf for module in copy.deepcopy(modules) for leaf in leaves(module) if isinstance(leaf, Custom)]
+    built = []
+    for part in parts:
+        arguments = {key: value for key, value in part.items() if key != "kind"}
+        if part["kind"] != "Custom":
+            built.append(DICTIONARIES[part["kind"]](**arguments))
+        elif match := [leaf for leaf in own if leaf.arguments() == arguments]:
+            own.remove(match[0])
+            built.append(match[0])
+        else:
+            raise KGFLError(
+                f"This model uses your own module {part['module']}, and its file holds no code. "
+                f"Call load(path, dictionary={part['module']}(...))."
+            )
+    return Features(Sum(built).bind(space))
+
+
+def checksum(text: str, tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for name in sorted(tensors):
+        digest.update(name.encode() + tensors[name].numpy().tobytes())
+    return digest.hexdigest()
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """A reader sees the old file or the new one, never a part."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise KGFLError(
+            f"Cannot write {path}: {error.strerror}. Choose a file in a folder that you can write to."
+        ) from error
+    finally:
+        if draft.is_file():
+            draft.unlink()

@@ -1,0 +1,1 @@
+"""The choices that `fit` makes from the data, before any solver runs."""

@@ -1,0 +1,89 @@
+"""The candidate terms, measured once on the training folds, and sparse regressions among them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from kgfl_torch.data.log import FOLDS
+from kgfl_torch.data.windows import Windows
+from kgfl_torch.model.residual import compressed, measure
+from kgfl_torch.model.transform import Transform
+from kgfl_torch.selection.pilot import RESOLUTION
+from kgfl_torch.selection.sparse import Fit, Search, least_squares
+
+RATE, MEAN, DRIVEN = 0, 1, 2  # blocks of the moments' table. Each input has a driven block.
+LEAST_GAIN = 0.015  # share of the squared error that a term must remove, however much data there is
+
+
+class Regression(NamedTuple):
+    """A fit of the rate of one coordinate. `coefficients` and the mask `terms` are (blocks, features)."""
+
+    coefficients: np.ndarray
+    terms: np.ndarray
+    error: float
+    total: float
+    factor: np.ndarray
+    order: np.ndarray  # flat positions of the factor's columns
+
+    @property
+    def relative(self) -> float:
+        return self.error / self.total
+
+
+class Evidence:
+    """Moments (rows, blocks, features) of a library: `table` for the training folds together, and `folds`."""
+
+    def __init__(self, library: Transform, windows: Windows, input_share: float) -> None:
+        self.features, self.input_share = library.features, input_share
+        self.shape = (DRIVEN + len(library.input_centre), len(self.features.names))
+        used = torch.ones(self.shape, dtype=torch.bool)
+        parts = [windows.take(windows.fold == k) for k in range(1, FOLDS) if (windows.fold == k).any()]
+        count = sum(map(len, parts))
+        tables = [measure(library, [part], used).table * (len(part) / count) ** 0.5 for part in parts]
+        self.table = compressed(table.flatten(1) for table in tables)[0].unflatten(1, self.shape).numpy()
+        self.folds = [table.numpy() for table in tables]
+        self.independent = sum(part.independent for part in parts)
+        self.complexity = np.array(self.features.dictionary.complexity(), float)
+        self.term_cost = max(LEAST_GAIN, 1.5 * np.log(self.independent) / self.independent)
+
+    def rate_size(self, K: np.ndarray) -> float:
+        return max(float(np.linalg.norm(self.table[:, RATE] @ K)), 1e-300)
+
+    def candidates(self, means: np.ndarray, driven: np.ndarray | bool = False) -> np.ndarray:
+        mask = np.zeros(self.shape, bool)
+        mask[MEAN], mask[DRIVEN:] = means, driven
+        return mask
+
+    def regress(self, K: np.ndarray, candidates: np.ndarray, sparse: bool = True) -> Regression:
+        """Explain the rate of K features(x) by the candidates."""
+        blocks, features = np.nonzero(candidates)
+        table, *folds = (np.c_[t[:, blocks, features], t[:, RATE] @ K] for t in (self.table, *self.folds))
+        total = self.rate_size(K)
+        if sparse:
+            # An input that acts weakly makes every error larger, in terms of the input that cancels it.
+            least = RESOLUTION * total * (self.input_share if candidates[DRIVEN:].any() else 1)
+            # A varying gain is what closed-loop data overfits most readily.
+            complexity = self.complexity[features]
+            fit = self.search(table, folds, complexity, least, surcharge=(blocks >= DRIVEN) & (features > 0))
+        else:
+            fit = least_squares(table, list(range(len(blocks))))
+        coefficients, terms = np.zeros(self.shape), np.zeros(self.shape, bool)
+        order = np.flatnonzero(candidates)[fit.support]
+        coefficients[candidates], terms.flat[order] = fit.coefficients, True
+        return Regression(coefficients, terms, fit.error, total, fit.factor, order)
+
+    def search(
+        self,
+        table: np.ndarray,
+        folds: list[np.ndarray],
+        complexity: np.ndarray,
+        least: float,
+        surcharge: np.ndarray | float = 0.0,
+    ) -> Fit:
+        """The best support, in which each term explains an RMS of at least `least`."""
+        costs = self.term_cost * (1 + 0.15 * complexity) + 2 * LEAST_GAIN * np.asarray(surcharge)
+        most = max(3, int(self.independent / 3))
+        return Search(
+            table, folds, np.maximum(complexity, 1), costs, least**2 / self.term_cost, 30 * least, most
+        ).best()

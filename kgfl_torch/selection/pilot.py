@@ -1,0 +1,104 @@
+"""A quick, small regression of the states' rates, good enough to compare readings of a log."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kgfl_torch.data.windows import Windows
+from kgfl_torch.dictionaries.base import Space
+from kgfl_torch.dictionaries.hermite import Hermite
+
+EXACT = 2e-3  # a relative residual below which there is nothing left to explain
+RESOLUTION = 1e-4  # relative effects below this may be errors of the quadrature
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Mean squares for each row: of the rate, of what the state leaves of it, and of what the input then does."""
+
+    total: np.ndarray
+    undriven: np.ndarray
+    left: np.ndarray
+
+    @property
+    def input_noise(self) -> np.ndarray:
+        """What is left, against what the input explains."""
+        return self.left / np.maximum(self.undriven - self.left, 1e-6 * self.left)
+
+    @property
+    def noise(self) -> float:
+        """One noise-to-signal ratio for the rows together."""
+        rows = self.left / np.maximum(self.total - self.left, 1e-2 * self.left)
+        return float(rows.sum() + 1 / (1 / self.input_noise).sum())
+
+    @property
+    def log_error(self) -> float:
+        return float(np.log(self.left + RESOLUTION**2 * self.total).sum())
+
+
+class Pilot:
+    """Regresses the rates of some states (`rows`) on low-order polynomials, signs, and polynomials times u."""
+
+    def __init__(self, windows: Windows, rows: Sequence[int]) -> None:
+        self.windows = windows
+        inside = windows.x[windows.first]
+        n, m = inside.shape[1], windows.u.shape[1]
+        moments = (tuple(values.tolist()) for values in (inside.mean(0), inside.std(0).clamp_min(1e-300)))
+        space = Space(Space.standard(n).names, *moments, (0.0,) * n)
+        budget = min(90.0, windows.independent / 6)
+        order = largest_order(n, 3, budget)
+        polynomials = Hermite(order, total_degree=True).bind(space).features(windows.x)
+        self.gamma = polynomials[
+            :, : math.comb(n + largest_order(n, order - 1, budget / (2 * m), least=0), n)
+        ]
+        self.theta = windows.mean(torch.cat([polynomials.T, windows.x.T.sign()]).T)
+        self.rates = windows.rate(windows.x[:, list(rows)])
+
+    def driven(self, features: Tensor, u: Tensor | None = None) -> Tensor:
+        u = self.windows.u if u is None else u
+        return torch.cat([self.windows.driven(features, column - column.mean()) for column in u.T], dim=1)
+
+    def errors(self, u: Tensor | None = None) -> Errors:
+        """The errors, perhaps with another reading `u` of the input."""
+        driven = self.driven(self.gamma, u)
+        states, terms = self.theta.shape[1], self.theta.shape[1] + driven.shape[1]
+        parts = gram_factor([self.theta, driven, self.rates])[:, terms:] ** 2
+        # The same number of terms would fit this share of pure noise.
+        freedom = [max(0.1, 1 - count / self.windows.independent) for count in (states, terms)]
+        return Errors(parts.sum(0), parts[states:].sum(0) / freedom[0], parts[terms:].sum(0) / freedom[1])
+
+    def gain(self, extra: Sequence[Tensor]) -> Callable[[Tensor], float]:
+        """A function of further columns: how far they lower the log errors, once `extra` ones are in."""
+        basis = torch.linalg.qr(torch.cat([self.theta, self.driven(self.gamma), *extra], dim=1)).Q
+        left = self.rates - basis @ (basis.T @ self.rates)
+        floor = RESOLUTION**2 * self.rates.square().sum(0)
+
+        def gain(columns: Tensor) -> float:
+            new = torch.linalg.qr(columns - basis @ (basis.T @ columns)).Q
+            after = (left - new @ (new.T @ left)).square().sum(0)
+            return float(((left.square().sum(0) + floor) / (after + floor)).log().sum())
+
+        return gain
+
+    def excitation(self) -> float:
+        """The least share of any mix of the inputs that is not a function of the state."""
+        inputs = self.driven(self.gamma[:, :1])
+        factor = gram_factor([self.theta, inputs])[1:, -inputs.shape[1] :]
+        shares = factor[-inputs.shape[1] :] @ np.linalg.inv(np.linalg.qr(factor, mode="r"))
+        return float(np.linalg.svd(shares, compute_uv=False).min())
+
+
+def largest_order(n: int, most: int, terms: float, least: int = 1) -> int:
+    """The highest total degree, up to `most`, whose polynomials in n states number at most `terms`."""
+    return max((p for p in range(least, most + 1) if math.comb(n + p, n) <= terms), default=least)
+
+
+def gram_factor(blocks: Sequence[Tensor]) -> np.ndarray:
+    """R of the blocks side by side, per row. Cholesky is accurate enough to compare errors, and quicker than QR."""
+    columns = torch.cat([block.T for block in blocks])
+    gram = (columns @ columns.T).numpy() / columns.shape[1]
+    return np.linalg.cholesky(gram + np.diag(1e-11 * gram.diagonal() + 1e-200)).T

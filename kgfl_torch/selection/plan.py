@@ -1,0 +1,114 @@
+"""Turns data and options into the least-squares problem that a solver minimises."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kgfl_torch.data.source import Source
+from kgfl_torch.data.trajectories import Trajectories
+from kgfl_torch.model.features import Features
+from kgfl_torch.model.transform import Fields, Transform
+from kgfl_torch.selection.chains import Chain, build_chains
+from kgfl_torch.selection.evidence import DRIVEN, MEAN
+from kgfl_torch.selection.options import Options
+from kgfl_torch.selection.survey import Role, Survey, carried, kept, survey_plant
+from kgfl_torch.selection.view import View, choose_view
+from kgfl_torch.solvers.problem import Coefficients, Problem, best_plane
+
+SIMPLICITY = 3e-3
+
+
+@dataclass
+class Plan:
+    """`drift` is the problem of learning the fields, where a learnable D(x) needs better ones than the survey's."""
+
+    view: View
+    survey: Survey
+    chains: list[Chain]
+    problem: Problem
+    drift: Problem | None
+
+
+def make_plan(data: Trajectories | Sequence[Trajectories], options: Options) -> Plan:
+    view = choose_view(Source(data), options)
+    survey = survey_plant(view, options)
+    chains = build_chains(survey, view, options)
+    lie = options.form == "lie" and not view.reading.degrees
+    drift = drift_problem(survey) if lie else None
+    fields = drift.transform if drift else survey.fields
+    return Plan(view, survey, chains, chain_problem(survey, chains, fields if lie else None), drift)
+
+
+def chain_problem(survey: Survey, chains: list[Chain], drift: Fields | None) -> Problem:
+    library, n = survey.evidence.features, len(survey.space.names)
+    degrees = [len(chain.K) for chain in chains]
+    K = np.vstack([chain.K for chain in chains])
+    first = np.isin(np.arange(len(K)), np.cumsum([0, *degrees[:-1]]))
+    given = np.concatenate([np.arange(len(chain.K)) < chain.fixed for chain in chains])
+    # A coordinate that the data shows to be linear stays so: nothing that a network learns is simpler.
+    linear = np.concatenate([~np.logical_or.accumulate(chain.K[:, 1 + n :].any(1)) for chain in chains])
+    learned = ~given & ~linear & (survey.phi.learnable is not None)
+    sizes = np.array([survey.evidence.rate_size(row) for row in K])
+    means = torch.from_numpy(survey.evidence.table[:, MEAN])
+    planes = best_plane(means[:, : 1 + n], torch.from_numpy(K[learned]) @ means.T)[0].numpy()
+    K[learned] = np.pad(planes * (np.arange(1 + n) > 0), ((0, 0), (0, K.shape[1] - 1 - n)))
+
+    terms = np.stack([chain.input_map.terms for chain in chains])
+    theta = terms[:, MEAN] & (survey.theta.learnable is None)
+    gamma = terms[:, DRIVEN:] & (survey.gamma.learnable is None)
+    rows = first if drift else np.ones(len(K), bool)
+    roles = [survey.theta, survey.gamma, *([survey.phi] if learned[rows].any() else [])]
+    networks = [role.learnable for role in roles if role.learnable is not None]
+    features = kept(library, K[rows].any(0) | theta.any(0) | gamma.any(axis=(0, 1)), networks)
+    transform = Transform(features, degrees, survey.fields.input_centre, drift)
+    transform.K.copy_(carried(K[rows], library, features))
+
+    phi = carried(((K != 0) & ~given[:, None])[rows], library, features)
+    if learned[rows].any():
+        phi[learned[rows]] = terms_of(survey.phi, features)
+        phi[learned[rows], 0] = torch.from_numpy(~first[rows & learned] & (not survey.local.at_rest))
+    free = Coefficients(
+        phi,
+        carried(theta, library, features) | terms_of(survey.theta, features),
+        carried(gamma, library, features) | terms_of(survey.gamma, features),
+    )
+    trust = np.concatenate([row_trust(chain, features.learnable) for chain in chains])
+    probes = carried(K * ~given[:, None] * (drift is None), library, features)
+    pivots = [chain.pivots for chain in chains]
+    return Problem(
+        transform, free, torch.from_numpy(trust / sizes), pivots, probes, SIMPLICITY * learned.any()
+    )
+
+
+def row_trust(chain: Chain, learnable: bool) -> np.ndarray:
+    """Rows that fit closely weigh more, so that a poor fit of zeta does not bend the coordinates."""
+    errors = np.maximum([*chain.errors, chain.input_map.relative], 1e-3)
+    trust = np.ones(len(errors)) if learnable else errors.min() / errors
+    return np.pad(trust, (len(chain.K) - len(trust), 0))
+
+
+def terms_of(role: Role, features: Features) -> Tensor:
+    """A mask of a learnable dictionary's features, with 1 and the states. It is empty for a fixed one."""
+    if role.learnable is None:
+        return torch.zeros(len(features.names), dtype=torch.bool)
+    affine = features.names[: 1 + len(features.space.names)]
+    return torch.from_numpy(
+        np.isin(features.names, [*affine, *features.dictionary.names_from(role.learnable)])
+    )
+
+
+def drift_problem(survey: Survey) -> Problem | None:
+    role = copy.deepcopy(next((r for r in (survey.theta, survey.phi) if r.learnable is not None), survey.phi))
+    if role.learnable is None:
+        return None
+    features = kept(survey.evidence.features, np.zeros_like(role.candidates), [role.learnable])
+    fields, terms = Fields(features, survey.fields.input_centre), terms_of(role, features)
+    free = Coefficients(
+        torch.zeros_like(fields.K, dtype=torch.bool), terms.expand_as(fields.G), terms.expand_as(fields.J)
+    )
+    weights = fields.K.new_tensor([1 / row.total for row in survey.rows])
+    return Problem(fields, free, weights, [[] for _ in survey.rows], torch.zeros_like(fields.K))

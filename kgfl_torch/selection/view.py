@@ -1,0 +1,79 @@
+"""Settles what the model's state is, and how the log becomes windows of it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from kgfl_torch.data.log import Log
+from kgfl_torch.data.reading import Reading
+from kgfl_torch.data.source import Source
+from kgfl_torch.data.windows import Windows
+from kgfl_torch.dictionaries.formula import derivative_name
+from kgfl_torch.selection.options import Options
+from kgfl_torch.selection.timing import choose_reading
+
+
+@dataclass
+class View:
+    """A source, read in one way. `centres` and `periods` wrap the angles among the logged columns."""
+
+    source: Source
+    reading: Reading
+    centres: np.ndarray
+    periods: np.ndarray
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        pairs = zip(self.source.output_names, self.reading.degrees, strict=False)
+        return self.source.state_names or tuple(derivative_name(y, k) for y, r in pairs for k in range(r))
+
+    @property
+    def logged(self) -> np.ndarray:
+        """The states that are columns of the log, and not derivatives of one."""
+        degrees = self.reading.degrees
+        return np.cumsum([0, *degrees[:-1]]) if degrees else np.arange(self.reading.states)
+
+    @property
+    def sample(self) -> Log:
+        return self.source.sample.wrapped(self.centres, self.periods)
+
+    def windows(self, log: Log) -> Windows:
+        return self.reading.windows(log.wrapped(self.centres, self.periods))
+
+    def stream(self) -> Iterator[Windows]:
+        return (self.windows(chunk) for chunk in self.source.chunks())
+
+    def centre_on(self, point: np.ndarray) -> None:
+        """Wrap angles about this state, and outputs about their values there."""
+        states = self.reading.states
+        self.centres[:states] = point[self.logged]
+        if self.periods[states:].any():
+            x = self.sample.values[:, :states]
+            nearest = np.linalg.norm((x - point) / x.std(0), axis=1).argmin()
+            self.centres[states:] = self.source.sample.values[nearest, states:]
+            for k, name in enumerate(self.source.output_names):
+                if name in self.names:
+                    self.centres[states + k] = point[self.names.index(name)]
+
+
+def choose_view(source: Source, options: Options) -> View:
+    degrees = options.degrees(len(source.input_names), len(source.state_names))
+    periods = np.array([source.periods.get(name, 0.0) for name in source.state_names + source.output_names])
+    phases = np.exp(2j * np.pi * source.sample.values[:, periods > 0] / periods[periods > 0]).mean(0)
+    centres = np.zeros(len(periods))
+    centres[periods > 0] = np.angle(phases) * periods[periods > 0] / (2 * np.pi)
+    start = Reading(
+        states=len(source.state_names or source.output_names),
+        degrees=() if source.state_names else degrees or (),
+        hold=options.hold or "held",
+        delay=float(options.delay or 0),
+        window=int(options.window or 1),
+        scheme=options.scheme,
+    )
+    free = {name for name in ("window", "hold", "delay") if getattr(options, name) is None}
+    free = set() if options.scheme == "forward" else free
+    if not source.state_names and degrees is None:
+        free.add("degrees")
+    trial = choose_reading(source.sample.wrapped(centres, periods), start, free)
+    return View(source, trial.reading, centres, periods)

@@ -1,0 +1,189 @@
+"""The Lightning module and data module, for fixed and learnable dictionaries alike."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor, distributed, nn
+
+from kgfl_torch.analysis.finish import finish
+from kgfl_torch.data.log import joined
+from kgfl_torch.data.trajectories import Trajectories
+from kgfl_torch.data.windows import Windows
+from kgfl_torch.errors import KGFLError
+from kgfl_torch.model.linearization import Linearization
+from kgfl_torch.model.residual import Moments, moments_of, window_columns
+from kgfl_torch.selection.options import Options
+from kgfl_torch.selection.plan import Plan, make_plan
+from kgfl_torch.solvers.problem import Problem
+from kgfl_torch.solvers.single_step import single_step
+
+BATCH_SIZE = 8192
+RIDGE = 0.1
+LEAST_RIDGE = 3e-7  # keeps the Gram matrix positive definite in float64
+
+
+class Batches:
+    """Fixed batches, each spread over all the data. Every rank gets them whole, and takes its own share."""
+
+    def __init__(self, windows: Windows, size: int) -> None:
+        count = -(-len(windows) // size)
+        turn = torch.arange(len(windows)) // min(16, max(1, size // 4)) % count
+        order = turn.argsort(stable=True).split(turn.bincount().tolist())
+        self.windows, self.indices = windows, order
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __iter__(self) -> Iterator[Windows]:
+        return (self.windows.take(indices) for indices in self.indices)
+
+
+class KGFLDataModule(lightning.LightningDataModule):
+    """Makes the choices that `fit` makes, from the same options, and serves windows of the data.
+
+    Validation is on whole runs or blocks. `batch_size` counts windows, over all ranks together.
+    """
+
+    def __init__(
+        self, data: Trajectories | Sequence[Trajectories] | Plan, batch_size: int = BATCH_SIZE, **options: Any
+    ) -> None:
+        super().__init__()
+        if not isinstance(batch_size, int) or batch_size < 256:
+            raise KGFLError(
+                f"batch_size must be a whole number of at least 256 windows, not {batch_size!r}: each batch has "
+                "to determine K, G and J by itself."
+            )
+        self.plan = data if isinstance(data, Plan) else make_plan(data, Options.of(options))
+        windows = self.plan.view.windows(joined(list(self.plan.view.source.chunks())))
+        self.training = Batches(windows.take(windows.fold > 0), batch_size)
+        self.validation = Batches(windows.take(windows.fold == 0), batch_size)
+
+    def train_dataloader(self) -> Batches:
+        return self.training
+
+    def val_dataloader(self) -> Batches:
+        return self.validation
+
+    test_dataloader = val_dataloader
+
+
+class KGFLModule(lightning.LightningModule):
+    """Minimises the Brunovsky-form residual by variable projection.
+
+    Every evaluation solves K, G and J exactly, and L-BFGS moves only the dictionary's weights, `iterations` times
+    for each batch. Ranks add up their Gram matrices, so any number of them solves the same problem.
+    `to_model` returns the model with the least validation residual so far.
+    """
+
+    best_residual: Tensor
+
+    def __init__(self, data: KGFLDataModule, iterations: int = 20, *, problem: Problem | None = None) -> None:
+        super().__init__()
+        self.plan, self.iterations = data.plan, iterations
+        if problem is None and self.plan.drift is not None:
+            from kgfl_torch.solvers.training import learn_drift
+
+            learn_drift(data)
+        self.problem = problem or self.plan.problem
+        self.transform = self.problem.transform
+        self.best = copy.deepcopy(self.transform).requires_grad_(False)
+        self.register_buffer("best_residual", torch.tensor(torch.inf, dtype=torch.float64))
+        # Optimisers and DDP refuse a module with nothing to train, which a fixed dictionary would be.
+        self.idle = nn.Parameter(torch.zeros(1, dtype=torch.float64))
+        survey = self.plan.survey
+        noise = min(chain.input_map.relative for chain in self.plan.chains) / survey.evidence.independent**0.5
+        self.ridge = max(LEAST_RIDGE, RIDGE * noise * self.transform.features.learnable)
+        self.validated: list[Tensor] = []
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        weights = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        return torch.optim.LBFGS(
+            weights, max_iter=self.iterations, history_size=50, line_search_fn="strong_wolfe"
+        )
+
+    def on_train_batch_start(self, batch: Windows, index: int) -> None:
+        if self.trainer.num_training_batches > 1:
+            # A change of gradient between two batches is no curvature, and a zero step makes L-BFGS skip it.
+            for state in self.trainer.optimizers[0].state.values():
+                if "d" in state:
+                    state["d"] = torch.zeros_like(state["d"])
+
+    def training_step(self, batch: Windows, index: int) -> Tensor:
+        moments = self._moments(self._gram(batch), self.ridge)
+        problem = self.problem.to(self.device)
+        single_step(problem, moments)
+        # K, G and J are at their optimum, so holding them fixed gives the exact gradient. The logarithm keeps
+        # the optimiser's tolerances meaningful as the loss falls.
+        return problem.loss(moments).log() + 0 * self.idle.sum()
+
+    @torch.no_grad()
+    def on_train_batch_end(self, outputs: Any, batch: Windows, index: int) -> None:
+        if self.trainer.is_last_batch or index + 1 == self.trainer.num_training_batches:
+            gram = torch.stack([self._gram(part.to(self.device)) for part in self.trainer.train_dataloader])
+            single_step(self.problem.to(self.device), self._moments(gram.sum(0), self.ridge))
+            self._report("train", gram.sum(0))
+
+    def validation_step(self, batch: Windows, index: int) -> None:
+        # Inference mode would turn off the forward-mode derivatives in D(x).
+        with torch.inference_mode(False), torch.no_grad():
+            self.validated.append(self._gram(replace(batch, x=batch.x.clone())))
+
+    def on_validation_epoch_end(self) -> None:
+        residual = self._report("val", torch.stack(self.validated).sum(0))
+        self.validated.clear()
+        if (
+            residual < self.best_residual
+            and self.trainer.state.fn == "fit"
+            and not self.trainer.sanity_checking
+        ):
+            self.best_residual.copy_(residual)
+            self.best.load_state_dict(self.transform.state_dict())
+
+    test_step = validation_step
+    on_test_epoch_end = on_validation_epoch_end
+
+    def to_model(self) -> Linearization:
+        plan = copy.copy(self.plan)
+        plan.problem = replace(self.problem, transform=self.trained_transform())
+        return finish(plan)
+
+    def trained_transform(self) -> Any:
+        transform = self.best if self.best_residual.isfinite() else self.transform
+        if not transform.J.any():
+            raise KGFLError("This module has not been trained. Call trainer.fit(module, data) first.")
+        return copy.deepcopy(transform).cpu()
+
+    def _gram(self, batch: Windows) -> Tensor:
+        """The Gram matrix of the batch's columns, bordered by its size, over all ranks."""
+        ranks, rank = self.trainer.world_size, self.global_rank
+        share = (
+            batch.take(slice(rank * len(batch) // ranks, (rank + 1) * len(batch) // ranks))
+            if ranks > 1
+            else batch
+        )
+        columns = window_columns(self.transform, share, self.problem.to(self.device).used)
+        gram = torch.block_diag(columns.T @ columns, columns.new_tensor([[len(share)]]))
+        if ranks == 1:
+            return gram
+        total = gram.detach().clone()
+        distributed.all_reduce(total)
+        return total + ranks * (gram - gram.detach())  # DDP averages the ranks' gradients
+
+    def _moments(self, gram: Tensor, ridge: float) -> Moments:
+        gram = gram[:-1, :-1] / gram[-1, -1]
+        factor = torch.linalg.cholesky(gram + (ridge**2 * gram.diagonal() + 1e-200).diag(), upper=True)
+        return moments_of(factor, self.problem.to(self.device).used, self.transform)
+
+    def _report(self, stage: str, gram: Tensor) -> Tensor:
+        problem, moments = self.problem.to(self.device), self._moments(gram, LEAST_RIDGE)
+        residual, rows = problem.residual(moments), problem.row_residuals(moments)
+        values = {f"row_{k + 1}": row for k, row in enumerate(rows) if problem.weights[k] > 0}
+        values |= {"loss": problem.loss(moments), "log_residual": residual.log()}
+        settings: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": 1, "sync_dist": True}
+        self.log_dict({f"{stage}/{name}": value for name, value in values.items()}, **settings)
+        self.log(f"{stage}/residual", residual, prog_bar=True, **settings)
+        return residual
