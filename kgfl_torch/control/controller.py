@@ -1,37 +1,143 @@
-"""The feedback law."""
+"""The controller that users hold."""
 
-from typing import Any
+import copy
+import inspect
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from scipy.linalg import block_diag
-from torch import Tensor, nn
+from torch import nn
 
-from kgfl_torch.control.design import chain_poles
-from kgfl_torch.model.arrays import in_kind
-from kgfl_torch.model.brunovsky import chain_slices
+from kgfl_torch.control import blocks, options
+from kgfl_torch.control.design import Chains, observer_gain
+from kgfl_torch.control.export import export
+from kgfl_torch.control.guard import Guard
+from kgfl_torch.control.law import INVALID, SATURATED, SINGULAR, Law
+from kgfl_torch.control.references import output_periods, reference_along, reference_at, spread_over_data
+from kgfl_torch.control.runner import Runner
+from kgfl_torch.errors import KGFLError, check_choice
 from kgfl_torch.model.linearization import Linearization
 
 
+class Status(NamedTuple):
+    """What happened in a step. Each is a bool, or one for each state of a batch."""
+
+    singular: Any  # eta was nearly singular, so the input may fall short of the design
+    saturated: Any  # an input was cut to its limit
+    invalid: Any  # a value was not finite, so the input is NaN and the memory is unchanged
+
+
 class Controller(nn.Module):
-    """u = eta^-1 (v - zeta) with v = -gain (z - target): (..., n) -> (..., m)."""
+    """u = eta^-1 (v - zeta), with v = feedforward - gain (z - wanted z): (..., n) -> (..., m).
 
-    gain: Tensor
-    target: Tensor
+    It keeps a copy of the model, so later changes to the model do not reach it.
 
-    def __init__(self, model: Linearization, poles: Any) -> None:
+    Args:
+        poles: Continuous-time poles, with one list for each chain if there are several inputs.
+        Q, R: LQR weights on z and on v, in place of poles: a number, a diagonal or a matrix.
+        setpoint: A state at rest, or a value for each logged output. By default, the operating point.
+        integral: Integrate each output's error. It takes one more pole a chain, or m more rows at Q's end.
+        dt: The time for which each input is held. By default the law is continuous, or if it has a memory,
+            sampled as the data was.
+        limits: (low, high), each a number or one for each input.
+        observer: True, or a bandwidth in rad/s, to run a model fitted from y alone on samples of y, (..., m).
+    """
+
+    def __init__(
+        self,
+        model: Linearization,
+        poles: Any = None,
+        *,
+        Q: Any = None,
+        R: Any = None,
+        setpoint: Any = None,
+        integral: bool = False,
+        dt: float | None = None,
+        limits: Any = None,
+        observer: bool | float = False,
+        **unknown: Any,
+    ) -> None:
         super().__init__()
-        self.model, like = model, model.transform.K
-        rows = [np.poly(chain).real[:0:-1] for chain in chain_poles(poles, model.relative_degree)]
-        z, target = model.z(model.operating_point), np.zeros(sum(model.relative_degree))
-        for chain in chain_slices(model.relative_degree):
-            target[chain.start] = z[chain.start]
-        self.register_buffer("gain", like.new_tensor(block_diag(*rows)))
-        self.register_buffer("target", like.new_tensor(target))
+        for name in unknown:
+            check_choice("option", name, list(inspect.signature(Controller).parameters)[1:-1])
+        self.model = model = copy.deepcopy(model)
+        if not isinstance(integral, bool):
+            raise KGFLError(f"integral must be True or False, not {integral!r}. The poles or Q set its gain.")
+        if dt is not None:
+            dt = options.positive("dt", dt, "seconds")
+        elif integral or observer is not False:
+            dt = model.signals.dt
+        chains = Chains(model.relative_degree, integral, dt)
+        gain = options.feedback_gain(chains, poles, Q, R)
+        correction = None
+        if dt and observer is not False:
+            bandwidth = options.observer_bandwidth(model, observer, chains, gain)
+            correction = observer_gain(chains.degrees, dt, bandwidth)
+        bounds, states = options.input_limits(limits, len(model.input_names)), spread_over_data(model)
+        guard, periods = Guard.of(model, states), output_periods(model, states)
+        target = options.held_reference(model, setpoint, bounds)
+        self._run = Runner(Law(model, chains, gain, target, periods, bounds, guard, correction))
+        self._last: dict[str, Any] = {}  # a dict, since setting an attribute of a module is slow
+        self.reset()
+        for warning in model.diagnosis.warnings:
+            options.warn(f"This controller rests on a doubtful model. {warning}")
 
-    def forward(self, x: Any) -> Any:
-        return in_kind(self._law, x, self.model.state_names, self.gain)
+    @property
+    def gain(self) -> np.ndarray:
+        """F of v = -F [z, integrals], with a row for each chain."""
+        return self._run.law.gain.copy()
 
-    def _law(self, x: Tensor) -> Tensor:
-        z, zeta, eta = self.model.transform(x)
-        return torch.linalg.solve_ex(eta, ((self.target - z) @ self.gain.T - zeta)[..., None])[0][..., 0]
+    @property
+    def status(self) -> Status:
+        """The flags of the last call."""
+        return Status(*((self._last["status"] & bit) > 0 for bit in (SINGULAR, SATURATED, INVALID)))
+
+    @property
+    def estimate(self) -> Any:
+        """The observer's estimate of [y, y', ...] at the next sample. None until an observer has run."""
+        law, memory = self._run.law, self._last["memory"]
+        if law.observer is None or memory is None:
+            return None
+        return (np.array(memory) if isinstance(memory, list) else memory)[..., law.integrals + 1 :]
+
+    def forward(self, x: Any, reference: Any = None) -> Any:
+        """The input for this sample. NumPy in gives NumPy out; a tensor gives a tensor, with gradients.
+
+        `reference` takes the set point's place. It lists each output with its derivatives up to the relative
+        degree, [y1, y1', ..., y2, y2', ...], which is what `Controller.reference` gives.
+        """
+        last = self._last
+        u, status, last["memory"] = self._run(x, reference, last["memory"])
+        last["status"] = status
+        if status >= INVALID if isinstance(status, int) else (status >= INVALID).any():
+            options.warn(
+                "The input is NaN: the state or the reference is not finite, or the model overflows. "
+                "Check controller.status.invalid before applying an input."
+            )
+        return u
+
+    def reference(self, x: Any, x_dot: Any = None) -> Any:
+        """The reference for wanted states x that move at the rates x_dot, or else rest. Both are (..., n)."""
+        return reference_at(self.model, x) if x_dot is None else reference_along(self.model, x, x_dot)
+
+    def reset(self) -> None:
+        """Forget the integrals, the observer's estimate and the flags, as before a new run."""
+        self._last.update(memory=None, status=0)
+
+    def state_space(self) -> Any:
+        """The linear system from v to [z, integrals], as a python-control `StateSpace`, before feedback."""
+        return blocks.state_space(self._run.law.chains)
+
+    def block(self, tracking: bool = False) -> Any:
+        """This controller as a python-control system. With `tracking`, the reference is an input too."""
+        return blocks.block(self._run, tracking)
+
+    def export(
+        self, path: str | PathLike[str], *, precision: str = "double", overwrite: bool = False
+    ) -> list[Path]:
+        """Write C99 (a .c file, with its header beside it) or ONNX, and return the files.
+
+        `precision` is "double" or "float". Only an earlier export is replaced, unless `overwrite` is set.
+        """
+        return export(self._run.law, Path(path), precision, overwrite)

@@ -1,23 +1,125 @@
-"""Gains for chains of integrators."""
+"""Gains for chains of integrators: pole placement, LQR and the estimator."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag, expm, solve_continuous_are, solve_discrete_are
 
 from kgfl_torch.errors import KGFLError
+from kgfl_torch.model.brunovsky import brunovsky, chain_slices
 
 
-def chain_poles(poles: Any, orders: Sequence[int]) -> list[np.ndarray]:
+@dataclass(frozen=True)
+class Chains:
+    """The linear system under the law. Its state is z, then the integral of each output if there is one."""
+
+    degrees: tuple[int, ...]
+    integral: bool = False
+    dt: float | None = None
+
+    def matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        """A and B of the state's rate. With `dt`, that is its change over one held sample, divided by dt.
+
+        Unlike the usual sampled form, this one stays well conditioned however short the sample.
+        """
+        A, B = brunovsky(self.degrees)
+        size, m = B.shape
+        if self.dt:
+            mean_flow = expm(np.block([[A * self.dt, np.eye(size)], [np.zeros((size, 2 * size))]]))
+            A, B = mean_flow[:size, size:] @ A, mean_flow[:size, size:] @ B
+        if not self.integral:
+            return A, B
+        outputs = np.eye(size)[[chain.start for chain in chain_slices(self.degrees)]]
+        return np.pad(np.vstack([A, outputs]), ((0, 0), (0, m))), np.pad(B, ((0, m), (0, 0)))
+
+    def system(self) -> tuple[np.ndarray, np.ndarray]:
+        """A and B as the textbook has them: of the rate, or with `dt` of the next sample."""
+        A, B = self.matrices()
+        return (np.eye(len(A)) + self.dt * A, self.dt * B) if self.dt else (A, B)
+
+    def place(self, poles: Any) -> np.ndarray:
+        """The gain F of v = -F state that gives each chain its continuous-time poles."""
+        A, B = self.matrices()
+        gain = np.zeros(B.T.shape)
+        wanted = chain_poles(poles, [r + self.integral for r in self.degrees], self.integral)
+        for i, chain in enumerate(chain_slices(self.degrees)):
+            own = [*range(chain.start, chain.stop), *[sum(self.degrees) + i] * self.integral]
+            gain[i, own] = ackermann(A[np.ix_(own, own)], B[own, i], self._sampled(wanted[i]))
+        return gain
+
+    def lqr(self, Q: Any, R: Any) -> np.ndarray:
+        """The gain that minimises the integral, or with `dt` the sum, of state' Q state + v' R v."""
+        A, B = self.system()
+        Q, R = weights("Q", Q, len(A)), weights("R", R, B.shape[1])
+        if np.linalg.eigvalsh(R)[0] <= 0:
+            raise KGFLError(f"R must be positive definite, but is {R.tolist()}. Give every input a weight.")
+        try:
+            if self.dt:
+                cost = solve_discrete_are(A, B, Q, R)
+                gain = np.linalg.solve(R + B.T @ cost @ B, B.T @ cost @ A)
+            else:
+                gain = np.linalg.solve(R, B.T @ solve_continuous_are(A, B, Q, R))
+        except (np.linalg.LinAlgError, ValueError):
+            gain = np.zeros(B.T.shape)
+        rates = self.rates(gain)
+        if not rates.real.max() < -1e-9 * abs(rates).max():
+            raise KGFLError(
+                "These weights give no stable loop. Q needs a positive weight on each "
+                f"{'integral' if self.integral else 'output'}, but its diagonal is {Q.diagonal().tolist()}."
+            )
+        return gain
+
+    def rates(self, gain: np.ndarray) -> np.ndarray:
+        """The closed loop's eigenvalues, in the form of `matrices`."""
+        A, B = self.matrices()
+        return np.linalg.eigvals(A - B @ gain)
+
+    def _sampled(self, poles: np.ndarray) -> np.ndarray:
+        if not self.dt:
+            return poles
+        if abs(poles.imag).max() * self.dt >= np.pi:
+            raise KGFLError(
+                f"A pole at {abs(poles.imag).max():g} rad/s is beyond the {np.pi / self.dt:g} rad/s that "
+                f"dt={self.dt:g} can carry. Choose slower poles or a shorter dt."
+            )
+        return np.expm1(poles * self.dt) / self.dt
+
+
+def observer_gain(degrees: Sequence[int], dt: float, bandwidth: float) -> np.ndarray:
+    """L of estimate = prediction + L (y - predicted y), with every pole of the error at -bandwidth."""
+    columns = []
+    for r in degrees:
+        A, _ = Chains((r,), dt=dt).matrices()
+        ahead = ackermann(A.T, np.eye(r)[0], np.full(r, np.expm1(-bandwidth * dt) / dt))
+        columns.append(np.linalg.solve(np.eye(r) + dt * A, dt * ahead)[:, None])
+    return block_diag(*columns)
+
+
+def ackermann(A: np.ndarray, b: np.ndarray, poles: np.ndarray) -> np.ndarray:
+    """The row f for which A - b f has these poles. Unlike SciPy's `place_poles`, it lets them repeat."""
+    powers = [np.linalg.matrix_power(A, k) for k in range(len(A) + 1)]
+    characteristic = np.tensordot(np.poly(poles).real[::-1], powers, axes=1)
+    return np.linalg.solve(np.column_stack([power @ b for power in powers[:-1]]), characteristic)[-1]
+
+
+def chain_poles(poles: Any, orders: Sequence[int], integral: bool = False) -> list[np.ndarray]:
     """One checked array of poles for each chain."""
-    wanted = f"{orders[0]} poles" if len(orders) == 1 else f"one list for each chain, of {list(orders)} poles"
     try:
         flat = len(orders) == 1 and np.ndim(poles) <= 1
         chains = [np.array(chain, dtype=complex, ndmin=1) for chain in ([poles] if flat else poles)]
     except (TypeError, ValueError):
         chains = []
     if [chain.shape for chain in chains] != [(order,) for order in orders]:
-        raise KGFLError(f"Expected {wanted}, but got {poles!r}. A chain has one pole for each integrator.")
+        counts = ", ".join(map(str, orders))
+        wanted = (
+            f"{counts} poles" if len(orders) == 1 else f"one list of poles per chain, of lengths {counts}"
+        )
+        raise KGFLError(
+            f"Expected {wanted}, but got {poles!r}. Give each chain as many numbers as its relative degree"
+            f"{', and one more for its integral' if integral else ''}."
+        )
     for chain in chains:
         if not np.isfinite(chain).all():
             raise KGFLError(f"Poles must be finite numbers, but got {poles!r}.")
@@ -26,9 +128,27 @@ def chain_poles(poles: Any, orders: Sequence[int]) -> list[np.ndarray]:
                 f"The pole {chain[chain.real >= 0][0]:g} is unstable. "
                 "Give continuous-time poles, each with a negative real part."
             )
-        unit = chain / abs(chain)
-        if abs(np.poly(unit).imag).max() > 1e-9 or abs(np.poly(chain / abs(chain).max()).imag).max() > 1e-9:
-            raise KGFLError(
-                f"The poles {chain.tolist()} are unpaired. Give each complex pole with its conjugate."
-            )
+        for pole in chain:
+            copies, mirrors = (np.isclose(chain, p, rtol=1e-9, atol=0).sum() for p in (pole, pole.conj()))
+            if copies != mirrors:
+                raise KGFLError(
+                    f"The pole {pole:g} is unpaired. Give its conjugate {pole.conj():g} in the same chain."
+                )
     return chains
+
+
+def weights(name: str, value: Any, size: int) -> np.ndarray:
+    """A checked weight matrix, from a number, a diagonal or a matrix. None is the identity."""
+    expected = f"{name} must be a number, a diagonal of {size} numbers or a ({size}, {size}) matrix"
+    try:
+        matrix = np.array(1.0 if value is None else value, dtype=float)
+    except (TypeError, ValueError):
+        raise KGFLError(f"{expected}, not {value!r}.") from None
+    if matrix.shape not in ((), (size,), (size, size)):
+        raise KGFLError(f"{expected}, but has shape {matrix.shape}.")
+    matrix = matrix if matrix.ndim == 2 else matrix * np.eye(size)
+    rounding = 1e-12 * abs(matrix).max()
+    symmetric = np.isfinite(matrix).all() and abs(matrix - matrix.T).max() <= rounding
+    if not symmetric or np.linalg.eigvalsh(matrix)[0] < -rounding:
+        raise KGFLError(f"{name} must be finite, symmetric and positive semidefinite, but is {value!r}.")
+    return (matrix + matrix.T) / 2

@@ -4,7 +4,7 @@ Every symbol is our own, so no text of the user's reaches the generated code.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from itertools import count
 from typing import Any
@@ -43,6 +43,8 @@ class Program:
     def let(self, value: Any) -> Expr:
         """A symbol that holds the value."""
         value = sympy.sympify(value, strict=True)
+        if value.is_Mul and value.args[0] == 1.0:
+            value = sympy.Mul(*value.args[1:])
         if value.is_Atom:
             return value
         if value.is_Add and len(value.args) > LONGEST_SUM:

@@ -1,0 +1,134 @@
+"""An estimate of the starts from which the loop converges. It rests on the model, and is no guarantee."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kgfl_torch.control.controller import Controller
+from kgfl_torch.control.law import SINGULAR, Law
+from kgfl_torch.control.options import positive
+from kgfl_torch.control.references import spread_over_data
+from kgfl_torch.control.runner import Runner
+from kgfl_torch.errors import KGFLError, check_choice
+from kgfl_torch.model.brunovsky import chain_slices
+
+SETTLED_WITHIN = 0.02  # of the spread over the data's box
+ESCAPED_BEYOND = 20  # widths of that box
+TIME_CONSTANTS = 12  # of the slowest pole, in the default duration
+STEP = 0.1  # time constants of the fastest motion
+
+
+@dataclass(frozen=True)
+class Attraction:
+    """What became of a grid of starts, (rows, columns, n), on the learned plant."""
+
+    starts: np.ndarray
+    converged: np.ndarray
+    trusted: np.ndarray  # converged without leaving the data or meeting a singular eta
+    axes: dict[str, int]  # the states that vary over the grid, and their places in x
+
+
+def region_of_attraction(
+    controller: Controller,
+    states: Sequence[str] | None = None,
+    points: int = 31,
+    duration: float | None = None,
+) -> Attraction:
+    """Close the loop on the learned plant, limits and memory included, from a grid over the data's box.
+
+    The grid has `points` starts along each of two named `states`, by default the first two. The others start
+    at the operating point. A run has converged if it rests at the set point after `duration` seconds.
+    """
+    model, names = controller.model, controller.model.state_names
+    chosen = list(names[:2] if states is None else states)
+    for name in chosen:
+        check_choice("state", name, names)
+    if not 1 <= len(set(chosen)) == len(chosen) <= 2:
+        raise KGFLError(f"Expected one or two different states for the grid, but got {states!r}.")
+    if not isinstance(points, int) or not 2 <= points <= 500:
+        raise KGFLError(f"points must be a whole number from 2 to 500, not {points!r}.")
+    axes = {name: names.index(name) for name in chosen}
+    lines = [
+        np.linspace(model.region.low[k].item(), model.region.high[k].item(), points) for k in axes.values()
+    ]
+    starts = np.tile(model.operating_point, (points ** (len(axes) - 1), points, 1))
+    starts[..., list(axes.values())] = np.stack(np.meshgrid(*lines), -1)
+    outcomes = _settle(controller._run, model.transform.K.new_tensor(starts).flatten(0, 1), duration)
+    converged, trusted = (outcome.reshape(starts.shape[:2]).cpu().numpy() for outcome in outcomes)
+    return Attraction(starts, converged, trusted, axes)
+
+
+def plot_attraction(estimate: Attraction, ax: Any = None) -> Any:
+    """Draw the estimate on Matplotlib axes, or on new ones, and return the axes."""
+    import matplotlib.pyplot as plt
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    colours = {
+        "does not converge": "#e4e4e4",
+        "converges, but leaves the data or meets a singular eta": "#f2b661",
+        "converges": "#2a74b5",
+    }
+    ax = ax or plt.subplots(layout="constrained")[1]
+    lines = [np.unique(estimate.starts[..., k]) for k in estimate.axes.values()]
+    outcome = estimate.converged.astype(int) + estimate.trusted
+    if len(lines) == 1:
+        lines, outcome = [*lines, np.arange(2)], outcome.repeat(2, 0)
+        ax.set_yticks([])
+    ax.pcolormesh(*lines, outcome, cmap=ListedColormap(list(colours.values())), vmin=0, vmax=2)
+    for label, name in zip((ax.set_xlabel, ax.set_ylabel), estimate.axes, strict=False):
+        label(name, parse_math=False)
+    ax.set_title("Region of attraction: an estimate on the learned model")
+    patches = [Patch(color=colour, label=label) for label, colour in reversed(colours.items())]
+    ax.legend(handles=patches, loc="upper center", bbox_to_anchor=(0.5, -0.13), frameon=False)
+    return ax
+
+
+@torch.no_grad()
+def _settle(run: Runner, x: Tensor, duration: float | None) -> tuple[Tensor, Tensor]:
+    """Which runs converge, and which of those can be trusted. It integrates by the midpoint rule."""
+    law, model = run.law, run.law.model
+    samples = x.new_tensor(spread_over_data(model))
+    rates, size = law.chains.rates(law.gain), samples.amax(0) - samples.amin(0)
+    duration = TIME_CONSTANTS / abs(rates.real).min() if duration is None else duration
+    step, dt = STEP / max(abs(rates).max(), _plant_speed(law, size)), law.chains.dt or 0.0
+    held = law.memory_size or dt > step
+    period, substeps = (dt, math.ceil(dt / step)) if held else (step, 1)
+    count = math.ceil(positive("duration", duration, "seconds") / period)
+    measured = [model.state_names.index(name) for name in law.measured_names]
+
+    start, late, memory = x, x, None
+    alive = x.new_ones(len(x), dtype=torch.bool)
+    trusted, side = alive.clone(), model.eta(x).slogdet().sign
+    for k in range(count):
+        u, status, memory = run(x[:, measured], None, memory)
+        trusted &= model.inside_data(x) & (status & SINGULAR == 0)
+        trusted &= model.eta(x).slogdet().sign == side  # a step can jump over the singular set
+        for _ in range(substeps):
+            middle = x + period / substeps / 2 * model.derivative(x, u)
+            x = x + period / substeps * model.derivative(middle, u if held else run(middle, None, None)[0])
+            alive &= ((x - start).abs() < ESCAPED_BEYOND * size).all(-1)
+            x = torch.where(alive[:, None], x, start)
+        late = x if k < 0.9 * count else late
+
+    target = [
+        value for c in chain_slices([r + 1 for r in law.chains.degrees]) for value in law.setpoint[c][:-1]
+    ]
+    error = model.z(x) - x.new_tensor(target)
+    for chain, turn in zip(chain_slices(law.chains.degrees), law.periods, strict=True):
+        error[:, chain.start] -= turn * (error[:, chain.start] / turn).round() if turn else 0
+    arrived = (error.abs() < SETTLED_WITHIN * model.z(samples).std(0)).all(-1)
+    converged = alive & arrived & ((x - late).abs() < SETTLED_WITHIN * samples.std(0)).all(-1)
+    return converged, converged & trusted
+
+
+def _plant_speed(law: Law, size: Tensor) -> float:
+    """The plant's own fastest rate, which rules while the input is saturated."""
+    point, nudges = size.new_tensor(law.model.operating_point), 0.01 * size.diag()
+    ahead, behind = (law.model.derivative(point + move, law.guard.centre) for move in (nudges, -nudges))
+    return float(torch.linalg.eigvals(((ahead - behind) / (0.02 * size)).nan_to_num()).abs().max())
