@@ -73,7 +73,7 @@ def column_names(name: str, width: int) -> list[str]:
 
 
 def _upright(runs: list[np.ndarray], stacks: set[tuple[int, ...]]) -> list[np.ndarray]:
-    """Runs with time down the rows: it is the longer axis, unless the shape is a 3-D array's (runs, samples)."""
+    """Runs with time down the rows. Time is the longer axis, but for the (runs, samples) of a 3-D array."""
     first = runs[0]
     stacked = first.ndim == 2 and any(
         len(first) == count and abs(first.shape[1] - n) <= 1 for count, n in stacks

@@ -15,6 +15,8 @@ from kgfl_torch.data.signals import gather, positive
 from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.errors import KGFLError
 
+PX4_NAME = re.compile(r".+_(vehicle|sensor|actuator|estimator)_\w+_\d\.csv")  # as ulog2csv names a topic
+
 
 @dataclass
 class Content:
@@ -143,19 +145,16 @@ def _clock(table: Table, request: Request, path: Path, lengths: list[int]) -> li
         seconds = times.date_seconds(stamps, label)
     else:
         stamps = _numbers(stamps, label, request).astype(float)
-        unit = request.time_unit or times.written_unit(f"{label.rsplit('.')[-1]} {table.time_unit}")
+        unit = request.time_unit or times.written_unit(f"{label} {table.time_unit}")
         if unit is None:
             px4 = label.startswith("timestamp") and (
-                "timestamp_sample" in table.labels or _PX4.fullmatch(path.name)
+                "timestamp_sample" in table.labels or PX4_NAME.fullmatch(path.name)
             )
             unit, note = times.guess_unit(stamps, label, bool(px4))
             table.notes += [note] if note else []
         seconds = stamps * times.SECONDS[unit]
     runs = np.split(seconds, np.cumsum([len(run) for run in runs])[:-1])
     return runs * len(lengths) if len(runs) == 1 else runs
-
-
-_PX4 = re.compile(r".+_(vehicle|sensor|actuator|estimator)_\w+_\d\.csv")  # as ulog2csv names a topic
 
 
 def _split_by_run(content: Content, marks: list[np.ndarray]) -> None:
@@ -168,6 +167,8 @@ def _split_by_run(content: Content, marks: list[np.ndarray]) -> None:
     pieces: dict[str, list[np.ndarray]] = {label: [] for label in content.runs}
     for i, mark in enumerate(marks):
         codes = pd.factorize(pd.Series(mark).mask(lambda cells: cells == "").ffill())[0]
+        if (codes < 0).all():
+            raise KGFLError("The run column is empty. Fill it, or leave out run=.")
         interleaved = np.count_nonzero(np.diff(codes)) > len(codes) / 2
         order = np.argsort(codes, kind="stable") if interleaved else slice(None)
         cuts = np.flatnonzero(np.diff(codes[order])) + 1

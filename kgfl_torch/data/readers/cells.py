@@ -1,6 +1,7 @@
 """One cell of a table: a number as people write it, a missing value, or something else."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -69,7 +70,7 @@ def _is_number(content: str) -> bool:
 
 
 def _parse(content: str, mark: str) -> float | None:
-    content = content.replace("\u2212", "-")
+    content = unicodedata.normalize("NFKC", content).replace("\u2212", "-")
     if not NUMBERS[mark].fullmatch(content):
         return WORDS.get(content.lower())
     digits = re.sub(rf"[^-+\d{mark}eEdD]", "", content)

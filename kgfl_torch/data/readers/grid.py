@@ -1,8 +1,8 @@
 """Rows of cells, from text or a sheet: find the header, and collect the columns below it."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable, Sequence
+from statistics import mode
 from typing import Any
 
 import numpy as np
@@ -34,21 +34,29 @@ def labels_of(row: Row) -> list[str]:
     return [labels[0].lstrip("#%/ "), *labels[1:]] if labels else []
 
 
+def is_wordy(row: Row) -> bool:
+    """Whether the row has enough words to be a header."""
+    cells = [cell for cell in row if text(cell)][:20]
+    return sum(map(is_value, cells)) < 0.75 * len(cells)
+
+
 def find_header(head: Sequence[Row], request: Request) -> int | None:
-    """The row with most of the names asked for. Failing that the widest row of words, if it is above data."""
-    filled = [[cell for cell in row if text(cell)] for row in head]
-    wordy = [i for i, cells in enumerate(filled) if sum(map(is_value, cells[:20])) < len(cells[:20]) * 0.75]
-    counts = {i: request.count(labels_of(head[i])) for i in wordy}
-    best = max(wordy, key=lambda i: (counts[i], len(filled[i])), default=None)
+    """The row with most of the names asked for, or the widest row of words. None if there is no header."""
+    counts = {i: request.count(labels_of(row)) for i, row in enumerate(head) if is_wordy(row)}
+    best = max(counts, key=lambda i: (counts[i], sum(bool(text(cell)) for cell in head[i])), default=None)
     if best is None or (not counts[best] and request.count(_positions(max(map(len, head))))):
         return None
     # Of several rows with the names, the one nearest the data lines up with it.
     for i in range(best + 1, len(head)):
-        if any(map(is_value, filled[i])) and i not in counts:
-            break
         if counts.get(i, 0) == counts[best] > 0:
             best = i
+        elif sum(map(is_value, head[i])) > 1:
+            break
     return best
+
+
+def _cell(row: Row, k: int) -> Any:
+    return row[k] if k < len(row) else None
 
 
 def _positions(width: int) -> list[str]:
@@ -62,17 +70,15 @@ class Grid:
         if not any(map(extent, head)):
             raise KGFLError("The file is empty.")
         header = find_header(head, request)
-        below = [i for i in range(0 if header is None else header + 1, len(head)) if not is_skipped(head[i])]
-        data = [i for i in below if any(map(is_value, head[i]))]
-        self.width = Counter(extent(head[i]) for i in data or below).most_common(1)[0][0] if below else 0
+        below = range(0 if header is None else header + 1, len(head))
+        data = [i for i in below if not is_skipped(head[i]) and any(map(is_value, head[i]))]
+        self.width = mode([extent(head[i]) for i in data] or [0])
         self.labels = _positions(self.width) if header is None else labels_of(head[header])
         self.choice = request.choose(self.labels)
-        if header is None:  # titles are narrower than the data, and pandas numbers the columns from 0
-            data = [i for i in data if len(head[i]) >= self.width and extent(head[i]) > 1]
-            data = data[labels_of(head[data[0]]) == [str(i) for i in range(max(self.width, 3))] :]
-        data = [
-            i for i in data if any(is_value(head[i][k]) for k in self.choice.all if k < len(head[i]))
-        ] or data
+        if header is None:  # titles are narrower than the data, and pandas numbers its columns from 0
+            numbering = [str(i) for i in range(max(self.width, 3))]
+            data = [i for i in data if len(head[i]) >= self.width and (i or labels_of(head[i]) != numbering)]
+        data = [i for i in data if any(is_value(_cell(head[i], k)) for k in self.choice.all)] or data
         if not data:
             raise KGFLError("There are no rows of numbers below the header.")
         if self.width > len(self.labels):
@@ -81,16 +87,21 @@ class Grid:
                 "column. If commas are the decimal mark, separate the cells with semicolons."
             )
         self.start, self.first = data[0], head[data[0]]
-        self.units = [labels_of(head[i]) for i in below if i < self.start]
+        self.units = [labels_of(row) for row in head[below.start : self.start] if len(row) >= self.width]
         self.mark = request.decimal or decimal_mark(cell for i in data[:100] for cell in head[i])
-        time = self.choice.time
-        stamps = [head[i][time] for i in data if time is not None and time < len(head[i])]
-        dated = time is not None and are_dates(stamps[:20])
-        self.words = {self.choice.run, time if dated else None} - {None}
+        self.words = self._columns_of_words([head[i] for i in data])
         self.parts: dict[int, list[np.ndarray]] = {k: [] for k in self.choice.all}
         self.rows = 0
         self.breaks: list[int] = []
         self.ignored: list[int] = []
+
+    def _columns_of_words(self, rows: list[Row]) -> list[int]:
+        """Dates and the names of runs stay text."""
+        time, run = self.choice.time, self.choice.run
+        words = [time] if time is not None and are_dates(_cell(row, time) for row in rows[:20]) else []
+        if run is not None and not all(text(_cell(row, run)).isdigit() for row in rows):
+            words.append(run)
+        return words
 
     def add_numbers(self, block: np.ndarray) -> None:
         """Append rows that are already numbers, with a column for each of `choice.all`."""
@@ -102,10 +113,10 @@ class Grid:
         """Append rows of cells, each with its line number."""
         kept: list[tuple[int, Row]] = []
         for line, row in rows:
-            if is_skipped(row) and not (row and self._is_header(row)):
-                continue
             if self._is_header(row):
                 self.breaks.append(self.rows + len(kept))
+            elif is_skipped(row):
+                continue
             elif self._is_damaged(row):
                 self.breaks.append(self.rows + len(kept))
                 self.ignored.append(line)
@@ -114,50 +125,41 @@ class Grid:
         self.mark = self.mark or decimal_mark(cell for _, row in kept for cell in row)
         for k, parts in self.parts.items():
             if k in self.words:
-                parts.append(
-                    np.array([text(row[k]) if k < len(row) else "" for _, row in kept], dtype=object)
-                )
+                parts.append(np.array([text(_cell(row, k)) for _, row in kept], dtype=object))
             else:
                 parts.append(np.array([self._number(line, row, k) for line, row in kept], dtype=float))
         self.rows += len(kept)
 
     def table(self) -> Table:
         """All that was appended, as runs."""
-        columns = {
-            k: np.split(np.concatenate(parts), sorted(set(self.breaks))) for k, parts in self.parts.items()
-        }
-        table = Table(
-            self.labels, self.choice, {k: [r for r in runs if len(r)] for k, runs in columns.items()}
-        )
+        cuts = sorted(set(self.breaks) - {0, self.rows})
+        columns = {k: np.split(np.concatenate(parts), cuts) for k, parts in self.parts.items()}
+        table = Table(self.labels, self.choice, columns)
         if self.choice.time is not None:
-            table.time_unit = " ".join(
-                row[self.choice.time] for row in self.units if self.choice.time < len(row)
-            )
+            table.time_unit = " ".join(text(_cell(row, self.choice.time)) for row in self.units)
         if self.ignored:
             table.notes.append(
-                f"Ignored {len(self.ignored)} line(s) with too few or too many cells, or with totals, and split "
-                f"the runs there, first at line {self.ignored[0]}."
+                f"Ignored {len(self.ignored)} line(s) with too few or too many cells, or with totals, "
+                f"and split the runs there, first at line {self.ignored[0]}."
             )
         return table
 
     def _is_header(self, row: Row) -> bool:
         """A header that comes again, as in files that were joined, begins a new run."""
-        k = self.choice.all[-1]
-        cell = text(row[k]) if k < len(row) else ""
-        return (
-            bool(cell)
-            and any(k < len(top) and cell == top[k] for top in [self.labels, *self.units])
-            and (labels_of(row) in [self.labels, *self.units])
+        k = next(iter(self.parts))
+        cell = text(_cell(row, k)).lstrip("#%/ ")
+        return any(
+            cell and cell == _cell(top, k) and labels_of(row) == top for top in [self.labels, *self.units]
         )
 
     def _is_damaged(self, row: Row) -> bool:
         if len(row) < self.width or (len(row) > len(self.labels) and extent(row) > len(self.labels)):
             return True
         k = 0 if text(row[0]) else next(i for i, cell in enumerate(row) if text(cell))
-        return bool(SUMMARY.fullmatch(text(row[k]))) and list(row[k : k + 1]) != list(self.first[k : k + 1])
+        return bool(SUMMARY.fullmatch(text(row[k]))) and row[k] != _cell(self.first, k)
 
     def _number(self, line: int, row: Row, k: int) -> float:
         try:
-            return number(row[k] if k < len(row) else None, self.mark)
+            return number(_cell(row, k), self.mark)
         except KGFLError as error:
             raise KGFLError(f"Line {line}, column {self.labels[k]!r}: {error}") from None

@@ -27,7 +27,7 @@ class Choice:
 
     @property
     def all(self) -> list[int]:
-        return sorted({*self.signals.values(), self.time, self.run} - {None})  # type: ignore[arg-type, type-var]
+        return sorted({k for k in (*self.signals.values(), self.time, self.run) if k is not None})
 
 
 @dataclass
@@ -108,7 +108,7 @@ class Request:
 
 
 def matches(name: str, labels: Sequence[str]) -> list[int]:
-    """The labels that fit best: as written; but for case and spaces; without a unit; or as a struct's field."""
+    """The labels that fit best: as written, as a struct's field, but for case and spaces, or for a unit."""
     key = _fold(name)
     for fits in (
         lambda label: label == name,
@@ -118,7 +118,8 @@ def matches(name: str, labels: Sequence[str]) -> list[int]:
         lambda label: _fold(label).endswith("." + key),
     ):
         if found := [i for i, label in enumerate(labels) if fits(label)]:
-            return found
+            # The field of a struct array comes before that of each element.
+            return [i for i in found if not re.search(r"\(\d+\)\.", labels[i])] or found
     return []
 
 
@@ -142,6 +143,6 @@ def _only_match(name: str, labels: Sequence[str]) -> int:
         raise KGFLError(
             f"There is no column {name!r}{f' (is it {close[0]!r}?)' if close else ''}. "
             f"The columns are: {listed or 'none'}."
-            + ("" if (name + listed).isascii() else " If these look garbled, set encoding=.")
+            + ("" if name.isascii() else " If these look garbled, set encoding=.")
         )
     return found[0]

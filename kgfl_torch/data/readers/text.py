@@ -6,11 +6,12 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from statistics import median_high, median_low
 
 import numpy as np
 
 from kgfl_torch.data.readers.cells import is_value, number
-from kgfl_torch.data.readers.grid import HEAD, SUMMARY, Grid, extent, is_skipped
+from kgfl_torch.data.readers.grid import HEAD, SUMMARY, Grid, extent, is_skipped, is_wordy
 from kgfl_torch.data.readers.request import UNIT, Request, Table
 from kgfl_torch.errors import KGFLError
 
@@ -36,6 +37,11 @@ def load(path: Path, request: Request) -> Table:
         head = [_split(line, separator) for line in top]
         _split_headers(top, head, request)
         grid = Grid(head, request)
+        if separator is None and len(grid.labels) != grid.width:
+            raise KGFLError(
+                f"The header has {len(grid.labels)} words but the rows have {grid.width} cells. "
+                "Remove the spaces inside names, or put those names in quotes."
+            )
         lines: Iterator[str] = itertools.chain(top[grid.start :], file)
         labview = top[0].startswith("LabVIEW Measurement")
         if labview:
@@ -92,41 +98,31 @@ def _split(line: str, separator: str | None) -> list[str]:
 
 
 def _separator(lines: Sequence[str]) -> str | None:
-    """The one that cuts the last lines into cells, and leaves the fewest that are not values."""
+    """The one that cuts the last lines into cells, and leaves the fewest other separators outside values."""
     lines = [line for line in lines if re.search(r"\d", line) and not is_skipped([line])][-20:] or lines
 
-    def misfits(separator: str | None) -> float:
-        rows = [_split(line, separator) for line in lines]
-        wrong = [
-            sum(bool(c.strip()) and not is_value(c) for c in row) if extent(row) > 1 else np.inf
-            for row in rows
-        ]
-        return sorted(wrong)[(len(wrong) - 1) // 2] if wrong else 0
+    def leftovers(line: str, separator: str | None) -> float:
+        row = _split(line, separator)
+        words = "_".join(cell.strip() for cell in row if not is_value(cell)).replace(separator or "_", "_")
+        return len(re.findall(r"[\t;,|]|\d +[-\d]", words)) if extent(row) > 1 else np.inf
 
-    return min(SEPARATORS, key=misfits)
+    return min(SEPARATORS, key=lambda s: median_low([leftovers(line, s) for line in lines] or [0]))
 
 
 def _split_headers(lines: Sequence[str], head: list[list[str]], request: Request) -> None:
     """Mend rows of names that are not written like the data: "# t, x" or "t [s]  x [m]" above spaces."""
-    widths = sorted(extent(row) for row in head[-20:] if any(map(is_value, row)))
-    width = widths[len(widths) // 2] if widths else 0
+    width = median_high([extent(row) for row in head if any(map(is_value, row))][-20:] or [0])
     for i, (line, row) in enumerate(zip(lines, head, strict=True)):
-        if any(map(is_value, row)):
+        if not is_wordy(row):
             continue
         line = line.lstrip("#%/ ") if is_skipped(row) else line
         words: list[str] = []
         for word in re.findall(r"\[[^\]]*\]|\([^)]*\)|\S+", line):
             attach = words and UNIT.fullmatch(word) and not UNIT.fullmatch(words[-1])
             words.append(f"{words.pop()} {word}" if attach else word)
-        ways = [row, *(_split(line, s) for s in SEPARATORS), words, re.split(r"\s{2,}", line.strip())]
-        fitting = [way for way in ways if extent(way) == width]
-        best = max(fitting, key=request.count, default=row)
-        if (
-            fitting
-            and request.count(best) >= request.count(row)
-            and (extent(row) != width or "".join(row[:1]) in "#%")
-        ):
-            head[i] = best
+        if extent(row) != width or is_skipped(row):
+            ways = [*(_split(line, s) for s in SEPARATORS), words, re.split(r"\s{2,}", line.strip())]
+            head[i] = max((way for way in ways if extent(way) == width), key=request.count, default=row)
 
 
 def _plain_numbers(lines: list[str], separator: str | None, grid: Grid) -> np.ndarray | None:

@@ -10,6 +10,7 @@ from kgfl_torch.data.readers.cells import MISSING
 from kgfl_torch.errors import KGFLError
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0}
+CONFIRM = "Set time_unit= to confirm or change this."
 SPELLINGS = {
     "s": "s|secs?|seconds?|sek",
     "ms": "ms|msecs?|millis?|millisec(ond)?s?",
@@ -23,7 +24,10 @@ SPELLINGS = {
 
 def written_unit(header: str) -> str | None:
     """The unit in a header such as "Time (sec)", "t_ms" or "TimeUS"."""
-    words = re.findall(r"[^\W\d_]+", unicodedata.normalize("NFKC", header).lower())
+    header = unicodedata.normalize("NFKC", header).lower()
+    if re.search(r"[(\[]\s*\d", header):  # a multiple of a unit, as in [10 ms]
+        return None
+    words = re.findall(r"[^\W\d_]+", re.sub(r"^([\w()]+\.)+(?=\w)", "", header))  # without a struct's path
     for word in reversed(words):
         for unit, spelling in SPELLINGS.items():
             if re.fullmatch(rf"(time(stamp)?|elapsed(time)?)?({spelling})", word):
@@ -40,7 +44,7 @@ def guess_unit(stamps: np.ndarray, label: str, px4: bool) -> tuple[str, str | No
     if px4 and step >= 100 and not np.nansum(stamps % 1):
         return (
             "us",
-            f"{label!r} was read as microseconds, as in PX4 logs. Set time_unit= to confirm or change this.",
+            f"{label!r} was read as microseconds, as in PX4 logs. {CONFIRM}",
         )
     for unit in "s", "ms", "us", "ns":
         if (
@@ -57,16 +61,16 @@ def guess_unit(stamps: np.ndarray, label: str, px4: bool) -> tuple[str, str | No
             f"{label!r} advances by {step:.6g} a row and has no unit, so it may not be in seconds. "
             f"Set time_unit= to one of {', '.join(SECONDS)}."
         )
-    doubt = f"{label!r} has no unit and was read as seconds, {step:.4g} s a row. Set time_unit= to confirm or change this."
+    doubt = f"{label!r} has no unit and was read as seconds, {step:.4g} s a row. {CONFIRM}"
     return "s", doubt if step > 0.9 else None
 
 
 def date_seconds(stamps: np.ndarray, label: str) -> np.ndarray:
-    """Seconds from the first of these dates or times of day, given as text or as NumPy times."""
+    """Seconds elapsed at these dates or times of day, given as text or as NumPy times."""
     import pandas as pd
 
     if stamps.dtype.kind in "mM":
-        return _elapsed(stamps)
+        return (stamps - stamps[np.isnat(stamps).argmin()]) / np.timedelta64(1, "s")
     text = pd.Series(stamps, dtype=object).map(lambda cell: "" if cell is None else str(cell).strip())
     text = text.mask(text.str.fullmatch(MISSING.pattern + "|nan", case=False)).astype(object)
     if text.isna().all():
@@ -92,8 +96,4 @@ def date_seconds(stamps: np.ndarray, label: str) -> np.ndarray:
     best = min(readings, key=lambda times: (times.isna().sum(), times.max() - times.min()))
     for cell in text[best.isna() & text.notna()][:1]:
         raise KGFLError(f"{cell!r} in {label!r} is not a time. Write dates as 2024-01-31 12:00:00.25.")
-    return _elapsed(best.values)
-
-
-def _elapsed(times: np.ndarray) -> np.ndarray:
-    return (times - times[np.isnat(times).argmin()]) / np.timedelta64(1, "s")
+    return (best - best.min()).dt.total_seconds().to_numpy()
