@@ -11,9 +11,9 @@ from torch import Tensor
 
 from kgfl_torch.control.controller import Controller
 from kgfl_torch.control.law import SINGULAR, Law
-from kgfl_torch.control.options import positive
 from kgfl_torch.control.references import spread_over_data
 from kgfl_torch.control.runner import Runner
+from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError, check_choice
 from kgfl_torch.model.brunovsky import chain_slices
 
@@ -71,7 +71,7 @@ def plot_attraction(estimate: Attraction, ax: Any = None) -> Any:
 
     colours = {
         "does not converge": "#e4e4e4",
-        "converges, but leaves the data or meets a singular eta": "#f2b661",
+        "in doubt: leaves the data or meets a singular eta": "#f2b661",
         "converges": "#2a74b5",
     }
     ax = ax or plt.subplots(layout="constrained")[1]
@@ -99,7 +99,7 @@ def _settle(run: Runner, x: Tensor, duration: float | None) -> tuple[Tensor, Ten
     step, dt = STEP / max(abs(rates).max(), _plant_speed(law, size)), law.chains.dt or 0.0
     held = law.memory_size or dt > step
     period, substeps = (dt, math.ceil(dt / step)) if held else (step, 1)
-    count = math.ceil(positive("duration", duration, "seconds") / period)
+    count = math.ceil(positive("duration", duration) / period)
     measured = [model.state_names.index(name) for name in law.measured_names]
 
     start, late, memory = x, x, None

@@ -16,6 +16,7 @@ from kgfl_torch.control.guard import Guard
 from kgfl_torch.control.law import INVALID, SATURATED, SINGULAR, Law
 from kgfl_torch.control.references import output_periods, reference_along, reference_at, spread_over_data
 from kgfl_torch.control.runner import Runner
+from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError, check_choice
 from kgfl_torch.model.linearization import Linearization
 
@@ -65,7 +66,7 @@ class Controller(nn.Module):
         if not isinstance(integral, bool):
             raise KGFLError(f"integral must be True or False, not {integral!r}. The poles or Q set its gain.")
         if dt is not None:
-            dt = options.positive("dt", dt, "seconds")
+            dt = positive("dt", dt)
         elif integral or observer is not False:
             dt = model.signals.dt
         chains = Chains(model.relative_degree, integral, dt)
@@ -81,7 +82,7 @@ class Controller(nn.Module):
         self._last: dict[str, Any] = {}  # a dict, since setting an attribute of a module is slow
         self.reset()
         for warning in model.diagnosis.warnings:
-            options.warn(f"This controller rests on a doubtful model. {warning}")
+            options.warn(f"From the model's diagnosis: {warning}")
 
     @property
     def gain(self) -> np.ndarray:

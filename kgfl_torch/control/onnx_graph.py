@@ -47,10 +47,10 @@ class Graph:
         if expr.is_Add:
             # A weighted sum is one product with a vector, so a layer of a network shares one Concat.
             offset, terms = expr.as_independent(*expr.free_symbols, as_Add=True)
-            weights = {self.value(term): float(w) for term, w in terms.as_coefficients_dict().items()}
-            columns = sorted(weights)
+            pairs = sorted((self.value(term), float(w)) for term, w in terms.as_coefficients_dict().items())
+            columns, weights = zip(*pairs, strict=True)
             matrix = self.node("Concat", *columns, axis=1)
-            total = self.node("MatMul", matrix, self.constant([weights[column] for column in columns]))
+            total = self.node("MatMul", matrix, self.constant(weights))
             return self.node("Add", total, self.value(offset)) if offset else total
         arguments = [self.value(part) for part in expr.args]
         if expr.is_Mul:

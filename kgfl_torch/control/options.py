@@ -1,6 +1,9 @@
 """From the options of `Controller` to a law, or to one clear error."""
 
+import sys
+import traceback
 import warnings
+from itertools import takewhile
 from numbers import Real
 from typing import Any
 
@@ -9,6 +12,7 @@ import torch
 
 from kgfl_torch.control.design import Chains
 from kgfl_torch.control.references import at_rest, reference_at
+from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError, KGFLWarning
 from kgfl_torch.model.arrays import as_tensor
 from kgfl_torch.model.brunovsky import brunovsky, chain_slices
@@ -19,13 +23,10 @@ OBSERVER_LEAD = 10  # how much faster than the loop, and than the plant, the def
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, KGFLWarning, stacklevel=3)
-
-
-def positive(name: str, value: Any, unit: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise KGFLError(f"{name} must be a positive number of {unit}, not {value!r}.")
-    return float(value)
+    """Warn at the caller's own line, however many of our frames and torch's lie in between."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
+    ours = takewhile(lambda module: module.startswith(("kgfl_torch.", "torch.")), modules)
+    warnings.warn(message, KGFLWarning, stacklevel=len(list(ours)) + 1)
 
 
 def feedback_gain(chains: Chains, poles: Any, Q: Any, R: Any) -> np.ndarray:
@@ -93,7 +94,7 @@ def observer_bandwidth(model: Linearization, observer: Any, chains: Chains, gain
             f"{', '.join(model.state_names)}. Fit on Trajectories(y=..., u=...), or leave out observer."
         )
     if observer is not True:
-        return positive("observer", observer, "rad/s, or True")
+        return positive("The observer's bandwidth", observer)
     A, B = brunovsky(model.relative_degree)
     point = model.transform.K.new_tensor(model.operating_point)
     slope = jacobian(lambda x: model.zeta(x) + model.eta(x) @ model.transform.input_centre, point)

@@ -39,7 +39,7 @@ class Runner:
             results = self._on_tensors(
                 [measured] if isinstance(measured, Real) else measured, reference, memory
             )
-        return tuple(result.cpu().numpy() for result in results)
+        return tuple(None if result is None else result.cpu().numpy() for result in results)
 
     def __reduce__(self) -> tuple[type, tuple[Law]]:
         return Runner, (self.law,)  # generated functions do not pickle, and are built again when needed
@@ -61,7 +61,7 @@ class Runner:
         u, status, memory = self._float_step(measured.tolist(), reference, memory)
         return np.array(u), int(status), memory
 
-    def _on_tensors(self, measured: Any, reference: Any, memory: Any) -> tuple[Tensor, Tensor, Tensor]:
+    def _on_tensors(self, measured: Any, reference: Any, memory: Any) -> tuple[Tensor, Tensor, Any]:
         law, like = self.law, self.law.model.transform.K
         try:
             measured = as_tensor(measured, law.measured_names, like)
@@ -90,7 +90,7 @@ class Runner:
             measured if law.observer is None else torch.stack(estimate(*inputs), -1)
         )
         u, status, updated = command(*inputs, z.unbind(-1), zeta.unbind(-1), eta.flatten(-2).unbind(-1))
-        return torch.stack(u, -1), status.long(), torch.stack(updated, -1) if updated else memory
+        return torch.stack(u, -1), status.long(), torch.stack(updated, -1) if updated else None
 
     @cached_property
     def _float_step(self) -> Callable | None:

@@ -165,3 +165,17 @@ def test_a_controller_that_has_run_can_go_to_another_process(van_der_pol):
     controller = van_der_pol.controller(POLES)
     u = controller([0.5, 0.5])
     assert pickle.loads(pickle.dumps(controller))([0.5, 0.5]) == u
+
+
+def test_the_observer_follows_two_outputs_and_a_wrapping_angle(exact_model, run_loop):
+    z, zeta, eta = ["x1", "x2", "x3"], ["sin(x1)", "x2"], [["1", "0.5"], ["0*x1", "2"]]
+    model = exact_model((2, 1), z, zeta, eta, n=3, output_only=True, periods=(2 * np.pi, 0.0, 0.0))
+    controller = model.controller([[-3, -3], [-3]], observer=True)
+
+    def control(x, t):
+        return controller([np.angle(np.exp(1j * x[0])), x[2]], [2 * t, 2, 0, 1, 0])
+
+    x, _ = run_loop(
+        lambda x, u: [x[1], np.sin(x[0]) + u[0] + u[1] / 2, x[1] + 2 * u[1]], control, [0, 0, 0], 800
+    )
+    np.testing.assert_allclose(x[-1], [16, 2, 1], atol=0.01)

@@ -49,3 +49,15 @@ def test_an_output_whose_eta_vanishes_at_the_target_still_reaches_it(exact_model
     assert controller.status.singular
     assert (x[-1, 0] / x[0, 0]) ** 2 < 1e-5
     assert abs(u).max() < 1
+
+
+def test_three_inputs_get_the_exact_law_or_a_flag_and_a_bound(exact_model):
+    eta = [["x1", "x2", "1"], ["x3", "1", "x1*x2"], ["1", "x1*x3", "x2"]]
+    model = exact_model((1, 1, 1), ["x1", "x2", "x3"], ["0*x1"] * 3, eta, n=3)
+    controller, x = model.controller([[-1]] * 3), np.random.default_rng(0).uniform(-2, 2, (5000, 3))
+    x[0] = 1  # eta has rank 1 here
+    u, singular = controller(x), controller.status.singular
+    assert singular[0]
+    assert 0 < singular.mean() < 0.05
+    np.testing.assert_allclose(np.einsum("bij,bj->bi", model.eta(x), u)[~singular], -x[~singular], atol=1e-8)
+    assert abs(u).max() < 500
