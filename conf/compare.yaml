@@ -1,0 +1,4 @@
+defaults:
+  - train
+  - _self_
+  - override plant: warped_pendulum

@@ -1,0 +1,4 @@
+defaults:
+  - auto
+
+hidden: [32, 32]

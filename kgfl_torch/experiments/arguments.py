@@ -1,0 +1,141 @@
+"""Plain settings, turned into the library's data, dictionaries and controller options."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from kgfl_torch import plants
+from kgfl_torch.data.trajectories import Trajectories
+from kgfl_torch.dictionaries.base import Dictionary
+from kgfl_torch.dictionaries.functions import Functions
+from kgfl_torch.dictionaries.hermite import Hermite
+from kgfl_torch.dictionaries.mlp import MLP
+from kgfl_torch.errors import KGFLError, check_choice
+from kgfl_torch.experiments.config import ROLES, Settings
+from kgfl_torch.selection.options import Options
+
+MOST_VALIDATED_ROWS = 50_000
+COLUMN_OPTIONS = ("inputs", "states", "outputs", "time", "run", "angles", "sheet", "path", "test")
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """What to fit, what to validate on, and the true plant if there is one. `origin` says so in words."""
+
+    fitted: Trajectories | Sequence[Trajectories]
+    held_out: Trajectories
+    plant: plants.Plant | None
+    title: str
+    origin: str
+
+
+def experiment_of(settings: Settings) -> Experiment:
+    data = dict(settings["data"])
+    name = data.pop("name")
+    return from_files(data) if name == "file" else from_plant(settings["plant"], data, settings["seed"])
+
+
+def from_plant(chosen: Settings, data: Settings, seed: int) -> Experiment:
+    kinds = {kind.__name__: kind for name in plants.__all__ if is_plant(kind := getattr(plants, name))}
+    check_choice("plant.name", chosen.get("name"), kinds)
+    if not isinstance(data["states"], bool):
+        raise KGFLError("data.states names columns only with data=file. Add that, or give true or false.")
+    try:
+        plant = kinds[chosen["name"]](**{key: value for key, value in chosen.items() if key != "name"})
+    except (TypeError, ValueError) as error:
+        raise KGFLError(f"Cannot build the plant {chosen}: {error}") from error
+    fitted = plant.collect(**data, seed=seed)
+    runs = max(5, len(fitted.starts) // 5)
+    held_out = at_most(plant.collect(**data | {"runs": runs}, seed=seed + 1))
+    return Experiment(fitted, held_out, plant, chosen["name"], "new runs of the plant")
+
+
+def is_plant(kind: object) -> bool:
+    return isinstance(kind, type) and plants.Plant in kind.__mro__[1:]
+
+
+def from_files(data: Settings) -> Experiment:
+    from kgfl_torch.data.readers import read, stream
+
+    data |= {key: as_text(data[key]) for key in COLUMN_OPTIONS}
+    path, test, share, streamed = (data.pop(key) for key in ("path", "test", "split", "stream"))
+    if not path:
+        raise KGFLError("data=file needs data.path, such as data.path=log.csv.")
+    if share >= 1:
+        raise KGFLError(f"data.split is the share held out, at least 0 and below 1, but it is {share}.")
+    log: Any = (stream if streamed else read)(path, **data)
+    if test:
+        held_out, origin = read(test, **data), "the test log"
+    elif not share:
+        held_out, origin = log[-1] if streamed else log, "the fitted log itself, with nothing held out"
+    elif not streamed:
+        (log, held_out), origin = log.split(share), f"{100 * share:g} % of the log, held out from the fit"
+    elif len(log) > 1:
+        log, held_out, origin = log[:-1], log[-1], "the last file, held out from the fit"
+    else:
+        raise KGFLError("data.stream holds out the last file, but there is only one. Leave data.stream out.")
+    title = ", ".join(Path(item).name or item for item in (path if isinstance(path, list) else [path]))
+    return Experiment(log, at_most(held_out), None, title, origin)
+
+
+def at_most(data: Trajectories) -> Trajectories:
+    """A free run goes one sample at a time, so only a part of a very long log is simulated."""
+    return data.split(MOST_VALIDATED_ROWS / len(data))[1] if len(data) > 1.1 * MOST_VALIDATED_ROWS else data
+
+
+def as_text(value: Any) -> Any:
+    """A column or a file called 1 reaches us as a number."""
+    if isinstance(value, list):
+        return [str(item) for item in value]
+    return value if value is None or isinstance(value, dict) else str(value)
+
+
+def fit_options(settings: Settings) -> Settings:
+    """The keyword arguments of `fit`, checked. What is null is left to `fit`."""
+    given = settings | {role: dictionary_of(role, settings[role]) for role in ("dictionary", *ROLES)}
+    options = {
+        field.name: given[field.name] for field in fields(Options) if given.get(field.name) is not None
+    }
+    Options.of(options)
+    return options
+
+
+def dictionary_of(role: str, chosen: Settings) -> Dictionary | None:
+    """The sum of the parts that are set."""
+    order, functions, hidden = (chosen.get(key) for key in ("order", "functions", "hidden"))
+    if chosen.get("total_degree") and order is None:
+        raise KGFLError(f"{role}.total_degree needs {role}.order. Give that too.")
+    if chosen.get("activation", "tanh") != "tanh" and hidden is None:
+        raise KGFLError(f"{role}.activation needs an MLP. Give {role}.hidden too, such as [32,32].")
+    parts: list[Dictionary] = []
+    if order is not None:
+        parts.append(Hermite(order, chosen.get("total_degree", False)))
+    if functions is not None:
+        parts.append(Functions([functions] if isinstance(functions, str) else functions))
+    if hidden is not None:
+        parts.append(MLP(hidden, chosen.get("activation", "tanh")))
+    return functools.reduce(operator.add, parts) if parts else None
+
+
+def controller_options(chosen: Settings, relative_degree: Sequence[int]) -> Settings:
+    """The keyword arguments of `model.controller`, with default poles if nothing sets the gain."""
+    options = {key: value for key, value in chosen.items() if value is not None}
+    if "poles" in options:
+        options["poles"] = as_complex(options["poles"])
+    elif "Q" not in options and "R" not in options:
+        options["poles"] = plants.default_poles(
+            [r + (options.get("integral") is True) for r in relative_degree]
+        )
+    return options
+
+
+def as_complex(poles: Any) -> Any:
+    if isinstance(poles, list):
+        return [as_complex(pole) for pole in poles]
+    try:
+        return complex(poles.replace(" ", "").replace("i", "j")) if isinstance(poles, str) else poles
+    except ValueError:
+        raise KGFLError(f"Cannot read the pole {poles!r}. Write poles as [-1+1j,-1-1j] or [-2,-3].") from None

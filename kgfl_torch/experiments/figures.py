@@ -1,0 +1,203 @@
+"""The pictures of a run, for its report and for TensorBoard."""
+
+import warnings
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from kgfl_torch.control.guard import Guard
+from kgfl_torch.control.references import spread_over_data
+from kgfl_torch.data.trajectories import Trajectories
+from kgfl_torch.experiments.closed_loop import ClosedLoop
+from kgfl_torch.experiments.outcome import FREE_RUN, POOR_PREDICTION, Outcome, worst
+from kgfl_torch.model.linearization import Linearization
+
+LEARNED, TRUE, LINEAR, DATA = "#d55e00", "#1a1a1a", "#0072b2", "#9db4c4"
+MOST_PANELS, MOST_SAMPLES, MOST_POINTS, MOST_STARTS = 6, 1500, 6000, 5
+# Users' names are text, never TeX.
+STYLE: Any = {
+    "text.parse_math": False,
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.formatter.use_mathtext": False,
+}
+
+
+def draw(outcome: Outcome) -> dict[str, np.ndarray]:
+    """Each figure as RGB pixels, (height, width, 3)."""
+    model, fitted = outcome.model, outcome.experiment.fitted
+    states = states_of(model, fitted if isinstance(fitted, Trajectories) else fitted[0])
+    with (
+        matplotlib.rc_context(STYLE),
+        warnings.catch_warnings(action="ignore"),
+    ):  # of glyphs that the font lacks
+        figures = {"trajectories": trajectories(model, outcome.loop)} if outcome.loop else {}
+        figures["free_run"] = free_run(outcome)
+        figures["phase_portrait"] = phase_portrait(
+            model, states, None if model.signals.output_only else outcome.loop
+        )
+        figures["eta"] = eta(model, states)
+        return {name: pixels(figure) for name, figure in figures.items()}
+
+
+def pixels(figure: Figure) -> np.ndarray:
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())[..., :3]
+
+
+def panels(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(9, 0.7 + height * rows), dpi=130, layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **sharing).ravel()
+
+
+def legend(figure: Figure, entries: dict[str, Any]) -> None:
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=len(entries), frameon=False)
+
+
+def states_of(model: Linearization, data: Trajectories) -> np.ndarray:
+    """A sample of the logged states. An output's derivatives are differences, which do for a picture."""
+    x = data.x
+    if x is None:
+        assert data.y is not None
+        rows, lengths, columns = np.arange(len(data)), data.stops - data.starts, []
+        room = np.minimum(rows - data.starts.repeat(lengths), data.stops.repeat(lengths) - 1 - rows)
+        for y, name, degree in zip(data.y.T, data.output_names, model.relative_degree, strict=True):
+            y = np.unwrap(y, period=data.periods[name]) if name in data.periods else y
+            lag = max(1, model.diagnosis.window // 8)
+            for k in range(degree):
+                columns.append(np.where(room >= k * lag, y, np.nan))
+                y = (np.roll(y, -lag) - np.roll(y, lag)) / (2 * lag * data.dt)
+        x = np.stack(columns, axis=1)
+    x = x[np.isfinite(x).all(1)]
+    x = x[np.random.default_rng(0).permutation(len(x))[:MOST_POINTS]]
+    features = model.transform.features
+    return features.wrapped(features.origin.new_tensor(x)).numpy()
+
+
+def trajectories(model: Linearization, loop: ClosedLoop) -> Figure:
+    count = min(loop.learned.x.shape[-1], MOST_PANELS)
+    figure, axes = panels(-(-count // 2), min(count, 2), 2.2, sharex=True)
+    entries = {}
+    for k, ax in enumerate(axes[:count]):
+        lines = ax.plot(loop.learned.t, loop.learned.x[:MOST_STARTS, :, k].T, color=LEARNED, lw=1.8)
+        entries["learned"] = lines[0]
+        if loop.model_based:
+            exact = loop.model_based.x[:MOST_STARTS, :, k].T
+            entries["model-based"] = ax.plot(loop.model_based.t, exact, "--", color=TRUE, lw=0.9)[0]
+        ax.set(ylabel=f"x{k + 1}", xlabel="time [s]")
+    for ax in axes[count:]:
+        ax.remove()
+    legend(figure, entries)
+    return figure
+
+
+def free_run(outcome: Outcome) -> Figure:
+    """The whole runs, unless only the restarted simulation has something to show."""
+    kind = FREE_RUN if worst(outcome.runs[FREE_RUN]) < POOR_PREDICTION else list(outcome.runs)[-1]
+    run, linear, data = outcome.runs[kind], outcome.linear_runs.get(kind), outcome.experiment.held_out
+    shown = min(MOST_SAMPLES, data.stops[: 2 * MOST_STARTS][-1])
+    breaks, names = data.starts[(data.starts > 0) & (data.starts < shown)], list(run.rmse)[:MOST_PANELS]
+    t = np.insert(data.dt * np.arange(shown), breaks, np.nan)
+    figure, axes = panels(len(names), 2, 1.7, sharex=True, width_ratios=[3, 2])
+
+    def line(values: np.ndarray) -> np.ndarray:
+        return np.insert(values[:shown], breaks, np.nan)
+
+    entries = {}
+    for k, (name, left, right) in enumerate(zip(names, axes[::2], axes[1::2], strict=True)):
+        entries["measured"] = left.plot(t, line(run.measured[:, k]), color=DATA, lw=2.6)[0]
+        left.set(ylabel=name, ylim=left.get_ylim())
+        if linear:
+            miss = line((linear.predicted - linear.measured)[:, k])
+            entries["a linear model's error"] = right.plot(t, miss, color=LINEAR, lw=0.7)[0]
+        label = "learned model" + ("" if kind == FREE_RUN else f", restarted every {outcome.horizon} samples")
+        entries[label] = left.plot(t, line(run.predicted[:, k]), color=LEARNED, lw=0.9)[0]
+        right.plot(t, line((run.predicted - run.measured)[:, k]), color=LEARNED, lw=0.9)
+        right.set(ylabel="error")
+    for ax in axes[-2:]:
+        ax.set(xlabel="time [s]" + (", runs end to end" if len(breaks) else ""))
+    legend(figure, entries)
+    return figure
+
+
+def planes(model: Linearization) -> list[tuple[int, int]]:
+    """Pairs of states that show each of the first six once."""
+    n = min(len(model.state_names), MOST_PANELS)
+    return [(min(k, n - 2), min(k + 1, n - 1)) for k in range(0, n, 2)] if n > 1 else []
+
+
+def phase_portrait(model: Linearization, states: np.ndarray, loop: ClosedLoop | None) -> Figure:
+    pairs, point = planes(model), model.operating_point
+    figure, axes = panels(1, max(1, len(pairs)), 3.4)
+    entries: dict[str, Any] = {"data": Line2D([], [], color=DATA, marker="o", ls="")}
+    if not pairs:
+        axes[0].hist(states[:, 0], bins=50, color=DATA)
+        axes[0].set(xlabel=model.state_names[0], ylabel="samples")
+        entries["operating point"] = axes[0].axvline(point[0], color=TRUE)
+    for ax, (i, j) in zip(axes, pairs, strict=False):
+        ax.scatter(states[:, i], states[:, j], s=3, color=DATA, lw=0)
+        ax.set(
+            xlabel=model.state_names[i], ylabel=model.state_names[j], xlim=ax.get_xlim(), ylim=ax.get_ylim()
+        )
+        if loop:
+            x = loop.learned.x[:MOST_STARTS]
+            entries["learned loop"] = ax.plot(x[..., i].T, x[..., j].T, color=LEARNED, lw=1.8)[0]
+        if loop and loop.model_based:
+            x = loop.model_based.x[:MOST_STARTS]
+            entries["model-based loop"] = ax.plot(x[..., i].T, x[..., j].T, "--", color=TRUE, lw=0.9)[0]
+        entries["operating point"] = ax.plot(point[i], point[j], "+", color=TRUE, ms=11, mew=1.8)[0]
+    legend(figure, entries)
+    return figure
+
+
+def eta(model: Linearization, states: np.ndarray) -> Figure:
+    """Slices through the operating point. With several inputs, det(eta) stands for eta."""
+    pairs, point, n = planes(model), np.array(model.operating_point), len(model.state_names)
+    low, high = (bound[:n].numpy() for bound in (model.region.low, model.region.high))
+    label = "eta" if len(model.input_names) == 1 else "det eta"
+    figure, axes = panels(1, max(1, len(pairs)), 3.4)
+    entries: dict[str, Any] = {}
+    if not pairs:
+        x = np.linspace(low, high, 200)
+        entries[label] = axes[0].plot(x[:, 0], np.linalg.det(model.eta(x)), color=LEARNED)[0]
+        axes[0].axhline(0, color=TRUE, lw=0.8)
+        axes[0].set(xlabel=model.state_names[0], ylabel=label)
+    for ax, (i, j) in zip(axes, pairs, strict=False):
+        x = np.tile(point, (120, 120, 1))
+        x[..., i], x[..., j] = np.meshgrid(*np.linspace(low[[i, j]], high[[i, j]], 120).T)
+        values, grid = np.linalg.det(model.eta(x)), (x[..., i], x[..., j])
+        top = np.nanmax(abs(values), initial=1e-300, where=np.isfinite(values))
+        mesh = ax.pcolormesh(*grid, values, cmap="RdBu", norm=Normalize(-1.7 * top, 1.7 * top))
+        bar = figure.colorbar(mesh, label=label)
+        bar.ax.set_ylim(-top * bool((values < 0).any()), top * bool((values >= 0).any()))
+        ax.scatter(states[:1500, i], states[:1500, j], s=1.5, color=TRUE, alpha=0.5, lw=0)
+        ax.contourf(*grid, unsafe(model, x), levels=[0.5, 1.5], colors="none", hatches=["////"])
+        ax.plot(point[i], point[j], "+", color=LEARNED, ms=11, mew=1.8)
+        ax.set(
+            xlabel=model.state_names[i],
+            ylabel=model.state_names[j],
+            xlim=(low[i], high[i]),
+            ylim=(low[j], high[j]),
+        )
+        entries["data"] = Line2D([], [], color=TRUE, marker=".", ls="")
+        entries["unsafe: nearly singular, or of the other sign"] = Patch(fill=False, hatch="////")
+    legend(figure, entries)
+    return figure
+
+
+def unsafe(model: Linearization, x: np.ndarray) -> np.ndarray:
+    """Where the controller's guard would act, or the loop would have to cross such a place."""
+    values = np.nan_to_num(model.eta(x), posinf=0, neginf=0)
+    crossed = np.linalg.det(values) * np.linalg.det(model.eta(np.array(model.operating_point))) <= 0
+    if not model.typical_eta.any(1).all():
+        return np.ones_like(crossed)
+    guard = Guard.of(model, spread_over_data(model))
+    scaled = values * guard.reach / np.array(guard.authority)[:, None]
+    return crossed | (np.linalg.svd(scaled, compute_uv=False)[..., -1] < guard.floor)

@@ -1,0 +1,150 @@
+"""Everything that is measured about a fitted model, and the verdict."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from kgfl_torch.analysis.validation import Validation, validate
+from kgfl_torch.dictionaries.hermite import Hermite
+from kgfl_torch.errors import KGFLError, KGFLWarning
+from kgfl_torch.experiments.arguments import Experiment, controller_options
+from kgfl_torch.experiments.closed_loop import ClosedLoop, close_loop
+from kgfl_torch.experiments.config import Settings
+from kgfl_torch.experiments.tables import Row
+from kgfl_torch.fit import fit
+from kgfl_torch.model.linearization import Linearization
+
+POOR_PREDICTION = 0.3  # of a signal's standard deviation
+FREE_RUN = "free_run"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`runs` and `linear_runs` hold the free run, and the one that restarts every `horizon` samples."""
+
+    model: Linearization
+    experiment: Experiment
+    horizon: int
+    runs: dict[str, Validation]
+    linear_runs: dict[str, Validation]
+    loop: ClosedLoop | None
+    remarks: list[str]
+    seconds: float
+
+    @property
+    def concerns(self) -> list[str]:
+        diagnosis = self.model.diagnosis
+        repairs = [note for note in self.experiment.held_out.notes if note not in diagnosis.notes]
+        return list(dict.fromkeys([*diagnosis.warnings, *repairs, *self.remarks, *self._failings()]))
+
+    @property
+    def verdict(self) -> str:
+        count = len(self.concerns)
+        return f"Check before use: {count} warning{'s' * (count > 1)}" if count else "No fault found"
+
+    def metrics(self) -> Settings:
+        model, diagnosis = self.model, self.model.diagnosis
+        return {
+            "verdict": self.verdict,
+            "warnings": self.concerns,
+            "residual": diagnosis.residual,
+            **{f"{kind}_error": worst(run) for kind, run in self.runs.items()},
+            **{f"linear_{kind}_error": worst(run) for kind, run in self.linear_runs.items()},
+            **(self.loop.measures if self.loop else {}),
+            "fit_seconds": self.seconds,
+            "row_residuals": diagnosis.row_residuals,
+            "relative_degree": model.relative_degree,
+            "operating_point": model.operating_point,
+            "eta": model.eta(np.array(model.operating_point)).tolist(),
+            **{key: getattr(diagnosis, key) for key in ("hold", "delay", "window")},
+            "rmse": {kind: run.rmse for kind, run in self.runs.items()},
+            "linear_rmse": {kind: run.rmse for kind, run in self.linear_runs.items()},
+        }
+
+    def prediction_rows(self) -> list[Row]:
+        def error(run: Validation | None, name: str) -> str | None:
+            if run is None:
+                return None
+            rmse, relative = run.rmse[name], run.relative[name]
+            return f"{rmse:.3g} ({100 * relative:.3g} %)" if math.isfinite(rmse) else "diverged"
+
+        return [
+            {
+                "Simulation": "whole runs" if kind == FREE_RUN else f"{self.horizon} samples at a time",
+                "Signal": name,
+                "RMSE (share of spread)": error(run, name),
+                "Linear model": error(self.linear_runs.get(kind), name),
+            }
+            for kind, run in self.runs.items()
+            for name in run.rmse
+        ]
+
+    def _failings(self) -> Iterator[str]:
+        kind = min(self.runs, key=lambda kind: worst(self.runs[kind]), default=FREE_RUN)
+        error = worst(self.runs[kind])
+        if error > POOR_PREDICTION:
+            miss = (
+                f"misses a signal by {100 * error:.0f} % of its spread"
+                if math.isfinite(error)
+                else "diverges"
+            )
+            yield (
+                f"The simulated model {miss}. If the plant is unstable without feedback, lower horizon from "
+                f"{self.horizon}. Otherwise try dictionary=mlp, or log more of the state."
+            )
+        elif self.linear_runs and error > max(0.01, 1.5 * worst(self.linear_runs[kind])):
+            yield "A linear model predicts better. Lower dictionary.order, or record more varied data."
+        measures = self.loop.measures if self.loop else {}
+        if failed := 1 - measures.get("settled", 1) + measures.get("diverged", 0):
+            yield (
+                f"On the true plant, {100 * failed:.0f} % of the starts do not settle at the target. "
+                "Try other poles, or a richer dictionary."
+            )
+
+
+def worst(run: Validation) -> float:
+    """The largest error among the signals, relative to their spreads."""
+    return max((error for error in run.relative.values() if not math.isnan(error)), default=math.nan)
+
+
+def assess(model: Linearization, experiment: Experiment, settings: Settings, seconds: float) -> Outcome:
+    options, loop = controller_options(settings["controller"], model.relative_degree), None
+    with warnings.catch_warnings(record=True, action="always", category=KGFLWarning) as caught:
+        try:
+            controller = model.controller(**options)
+            repeated = tuple(model.diagnosis.warnings)
+            remarks = [str(w.message) for w in caught if not str(w.message).endswith(repeated)]
+        except KGFLError as error:
+            if any(value is not None for value in settings["controller"].values()):
+                raise
+            controller, remarks = None, [str(error)]
+        if experiment.plant and controller:
+            loop = close_loop(
+                experiment.plant, controller, options, moved=any(settings["operating_point"] or ())
+            )
+        data, horizon = experiment.held_out, settings["horizon"]
+        horizons = {FREE_RUN: None} | (
+            {"horizon": horizon} if max(data.stops - data.starts) > horizon + 1 else {}
+        )
+        runs, linear_runs = {kind: validate(model, data, h) for kind, h in horizons.items()}, {}
+        with suppress(KGFLError):  # a yardstick that cannot be fitted is no reason to lose the model
+            linear = fit(
+                experiment.fitted,
+                dictionary=Hermite(1, total_degree=True),
+                gamma=Hermite(0),
+                **reading_of(model),
+            )
+            linear_runs = {kind: validate(linear, data, h) for kind, h in horizons.items()}
+    return Outcome(model, experiment, horizon, runs, linear_runs, loop, remarks, seconds)
+
+
+def reading_of(model: Linearization) -> Settings:
+    """Options with which another fit reads the log as this one did, so that the two can be compared."""
+    return {key: getattr(model.diagnosis, key) for key in ("hold", "delay", "window")} | {
+        "operating_point": model.operating_point,
+        "relative_degree": model.relative_degree if model.signals.output_only else None,
+    }

@@ -1,0 +1,81 @@
+"""`kgfl train`: fit, validate and record."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from kgfl_torch.analysis.equations import equations
+from kgfl_torch.control.design import Chains
+from kgfl_torch.control.options import feedback_gain, input_limits
+from kgfl_torch.errors import KGFLError, check_choice
+from kgfl_torch.experiments import ranks
+from kgfl_torch.experiments.arguments import Experiment, controller_options, experiment_of, fit_options
+from kgfl_torch.experiments.config import ROLES, Settings
+from kgfl_torch.experiments.folder import METRICS, MODEL
+from kgfl_torch.experiments.outcome import Outcome, assess
+from kgfl_torch.experiments.tables import cell, table, write_json
+from kgfl_torch.fit import LINEAR_SOLVERS, fit
+from kgfl_torch.model.linearization import Linearization
+from kgfl_torch.selection.plan import Plan
+
+
+def train(settings: Settings, folder: Path) -> None:
+    fit_options(settings)  # a mistake in these should not wait for a large file
+    outcome = fit_and_record(settings, experiment_of(settings), folder)
+    if outcome is None:
+        return
+    print(f"{outcome.verdict}.", *(f"Warning: {concern}" for concern in outcome.concerns), sep="\n")
+    print(f"\n{(folder / 'equations.txt').read_text(encoding='utf-8')}")
+    print(f"Held-out residual: {100 * outcome.model.diagnosis.residual:.3g} %")
+    print(*outcome.model.diagnosis.notes, sep="\n")
+    print(f"\nSimulated on {outcome.experiment.origin}:\n{table(outcome.prediction_rows())}")
+    if outcome.loop:
+        measures = (f"{name} {cell(value)}" for name, value in outcome.loop.measures.items())
+        print(f"\nClosed loop on the true plant: {', '.join(measures)}")
+
+
+def fit_and_record(settings: Settings, experiment: Experiment, folder: Path) -> Outcome | None:
+    """Fill a run's folder. `metrics.json` comes last, and marks the run as finished."""
+    solver, began = solver_of(settings, folder), time.perf_counter()
+    model = fit(experiment.fitted, solver=solver, **fit_options(settings))
+    if not ranks.is_first():
+        return None
+    outcome = assess(model, experiment, settings, time.perf_counter() - began)
+    model.save(folder / MODEL)
+
+    from kgfl_torch.experiments import board, figures, report
+
+    written, drawn = equations(model).text, figures.draw(outcome)
+    (folder / "equations.txt").write_text(written + "\n", encoding="utf-8")
+    (folder / "report.html").write_text(report.page(outcome, written, drawn, settings), encoding="utf-8")
+    board.record(folder, outcome, drawn, settings, curves=isinstance(solver, str))
+    write_json(folder / METRICS, outcome.metrics())
+    return outcome
+
+
+def solver_of(settings: Settings, folder: Path) -> str | Callable[[Plan], Linearization]:
+    """Lightning is imported only if it will run."""
+    name, trainer = settings["solver"].get("name"), settings["trainer"]
+    check_choice("solver", name, ["auto", *LINEAR_SOLVERS, "lightning"])
+    learnable = any(settings[role].get("hidden") is not None for role in ("dictionary", *ROLES))
+    hardware = [trainer.get("accelerator", "cpu"), trainer.get("devices", 1), trainer.get("num_nodes", 1)]
+    spread = hardware != ["cpu", 1, 1]
+    if name in LINEAR_SOLVERS and spread:
+        raise KGFLError(f"solver={name} runs in one CPU process. Use solver=lightning, or trainer=cpu.")
+    if name in LINEAR_SOLVERS or (name == "auto" and not learnable and not spread):
+        return name
+
+    from kgfl_torch.experiments.training import training_of
+
+    training = training_of(settings, folder)
+
+    def solve(plan: Plan) -> Linearization:
+        # Wrong poles or limits should not cost a training.
+        degrees = plan.problem.transform.degrees
+        options = controller_options(settings["controller"], degrees)
+        chains = Chains(degrees, options.get("integral") is True, None)
+        feedback_gain(chains, *(options.get(key) for key in ("poles", "Q", "R")))
+        input_limits(options.get("limits"), len(degrees))
+        return training(plan)
+
+    return solve
