@@ -3,6 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from kgfl_torch.analysis.equations import equations
+from kgfl_torch.analysis.validation import validate
+from kgfl_torch.control.attraction import plot_attraction, region_of_attraction
 from kgfl_torch.control.controller import Controller
 from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.dictionaries.functions import Functions
@@ -30,10 +33,14 @@ __all__ = [
     "Linearization",
     "Training",
     "Trajectories",
+    "equations",
     "fit",
     "load",
+    "plot_attraction",
     "read",
+    "region_of_attraction",
     "stream",
+    "validate",
 ]
 
 # Imported on first use, so that running a controller needs neither Lightning nor pandas.

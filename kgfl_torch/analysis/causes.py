@@ -12,7 +12,7 @@ from kgfl_torch.data.windows import taper
 from kgfl_torch.model.residual import Moments, measure
 from kgfl_torch.selection.chains import working_model
 from kgfl_torch.selection.plan import Plan
-from kgfl_torch.selection.survey import INSEPARABLE, states_of
+from kgfl_torch.selection.survey import INSEPARABLE
 
 POOR = 0.05  # a relative residual worth a warning
 NOISY = 0.3
@@ -25,9 +25,14 @@ def excitation(plan: Plan) -> Iterator[str]:
         yield INSEPARABLE.format(how="almost", share=100 * survey.excitation)
         return
     for chain in plan.chains:
-        fit, table = chain.input_map, survey.evidence.table
+        fit, table = chain.input_map, survey.terms.evidence.table
         effect = np.linalg.norm(np.einsum("wjt,jt->w", table[:, 2:], fit.coefficients[2:]))
-        doubt = fit.error / effect * (len(fit.order) / survey.evidence.independent) ** 0.5 / survey.excitation
+        doubt = (
+            fit.error
+            / effect
+            * (len(fit.order) / survey.terms.evidence.independent) ** 0.5
+            / survey.excitation
+        )
         if doubt > 0.1:
             yield (
                 f"There is too little excitation: eta is known only to about {100 * doubt:.0f} %. "
@@ -42,7 +47,7 @@ def geometry(plan: Plan, upper_residual: float) -> Iterator[str]:
     if plan.view.reading.degrees:
         return
     rank, covered = working_model(survey).rank, sum(len(chain.K) for chain in plan.chains)
-    field_error = max(row.relative for row in survey.rows)
+    field_error = survey.terms.error
     # Brackets differentiate the learned fields, so they count only if those fit far better than the chains.
     suspect = rank == n and covered == n and upper_residual > max(1e-3, 2 * field_error)
     x, scale = spread_sample(plan, 24), survey.fields.features.dictionary.scale
@@ -77,7 +82,7 @@ def fit_quality(plan: Plan, held_out: Moments) -> Iterator[str]:
     if relative.max() < POOR:
         return
     length = reading.window // 2 if reading.window > 2 else 3
-    other = replace(reading, window=length).windows(plan.view.sample)
+    other = replace(plan.view, reading=replace(reading, window=length)).windows(plan.view.source.sample)
     misfit = relative
     if (other.fold == 0).sum() >= 10:
         others = problem.row_norms(measure(problem.transform, [other.take(other.fold == 0)], problem.used))[0]
@@ -125,8 +130,8 @@ def singular(label: str, matrices: Tensor, x: Tensor, plan: Plan) -> Iterator[st
 
 
 def spread_sample(plan: Plan, count: int) -> Tensor:
-    x = states_of(plan.survey.windows)
-    return torch.from_numpy(x[np.linspace(0, len(x) - 1, min(count, len(x))).astype(int)])
+    x = plan.survey.pilot.states
+    return x[np.linspace(0, len(x) - 1, min(count, len(x))).astype(int)]
 
 
 def named(names: Sequence[str], values: Sequence[float]) -> str:

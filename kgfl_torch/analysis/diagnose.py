@@ -39,7 +39,7 @@ def complete_diagnosis(model: Linearization, plan: Plan) -> None:
         *causes.singular("eta", eta * x.new_tensor(plan.survey.input_scale), x, plan),
         *causes.singular("The Jacobian of z", slopes, x, plan),
         *target_warnings(model, plan),
-        *plan.view.source.notes,
+        *(note for note in plan.view.source.notes if "angle" not in note),
     ]
     seconds = diagnosis.delay * model.signals.dt
     diagnosis.notes = [
@@ -47,6 +47,7 @@ def complete_diagnosis(model: Linearization, plan: Plan) -> None:
         f"The operating point is {causes.named(space.names, space.centre)}.",
         f"The input is read as {diagnosis.hold}, with a delay of {diagnosis.delay:.3g} samples ({seconds:.3g} s).",
         f"The residual is averaged over windows of {diagnosis.window} sample{'s' * (diagnosis.window > 1)}.",
+        *(note for note in plan.view.source.notes if "angle" in note),
     ]
 
 

@@ -13,7 +13,6 @@ from kgfl_torch.model.linearization import Linearization, Signals
 from kgfl_torch.model.region import Region
 from kgfl_torch.model.residual import Moments, measure
 from kgfl_torch.selection.plan import Plan
-from kgfl_torch.selection.survey import states_of
 from kgfl_torch.solvers.problem import Problem
 
 LinearSolver = Callable[[Problem, Moments], None]
@@ -24,7 +23,7 @@ def finish(plan: Plan, refit: LinearSolver | None = None) -> Linearization:
     problem, source, transform = plan.problem, plan.view.source, plan.problem.transform
     transform.features.freeze()
     signals = Signals(source.input_names, source.output_names, not source.state_names, source.dt)
-    region = Region.around(torch.from_numpy(states_of(plan.survey.windows)))
+    region = Region.around(plan.survey.pilot.states)
     model = Linearization(transform, transform.drift or plan.survey.fields, region, signals)
     model.diagnosis = held_out_diagnosis(plan)
     stream = bounding_stream(plan, model)
@@ -49,7 +48,9 @@ def bounding_stream(plan: Plan, model: Linearization) -> Iterator[Windows]:
             np.maximum(high, [u.max() for u in chunk.u.T]),
         )
         if len(windows):
-            model.region.include(windows.take(slice(None)).x if plan.view.reading.degrees else windows.x)
+            model.region.include(
+                (windows.take(slice(None)) if plan.view.reading.degrees else windows).samples
+            )
             yield windows
     model.input_range.copy_(torch.from_numpy(np.stack([low, high])))
 

@@ -43,12 +43,11 @@ class Reading:
         origins = log.starts + before - stride(self.window) * (counts.cumsum() - counts)
         first = np.repeat(origins, counts) + stride(self.window) * np.arange(counts.sum())
         fold = log.fold[first + self.window // 2]
-        held_out = np.append(0, (log.fold == 0).cumsum())
-        share = held_out[first + self.window + 1] - held_out[first]
-        fold[(share > 0) & (share <= self.window)] = BORDER
+        for edge in np.flatnonzero(np.diff(log.fold == 0)):
+            fold[slice(*np.searchsorted(first, [edge - self.window + 1, edge + 1]))] = BORDER
         steps = None if log.t is None else torch.from_numpy(np.diff(log.t) / log.dt)
         quadrature = (1.0, 0.0) if self.scheme == "forward" else interval_mean(self._reach, 0.0)
-        x, u = torch.from_numpy(np.require(self.state(log), requirements="WC")), self.inputs(log)
+        x, u = torch.from_numpy(self.state(log).T.copy()).T, self.inputs(log)  # each state contiguous
         first, fold = torch.from_numpy(first), torch.from_numpy(fold)
         return Windows(x, u, steps, first, fold, log.dt, self.window, quadrature)
 

@@ -18,6 +18,9 @@ class Source:
         self.parts = [data] if isinstance(data, Trajectories) else data
         if not isinstance(self.parts, Sequence) or not len(self.parts):
             raise not_trajectories(data)
+        if len(self.parts) == 1 and isinstance(only := self.parts[0], Trajectories):
+            self.parts = [only]
+            only.check_columns()
         self.notes: dict[str, None] = {}
         self.periods: dict[str, float] = {}
         self.names: tuple[tuple[str, ...], ...] = ()

@@ -1,6 +1,6 @@
 """Weighted averages over stretches of a run: the weak form of a differential equation."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 
 import torch
@@ -25,6 +25,7 @@ class Windows:
     dt: float
     length: int
     quadrature: tuple[float, ...]  # an interval's mean, from the samples about it
+    halved: bool = False  # x also holds a state midway through each interval, for Simpson's rule
 
     def __len__(self) -> int:
         return len(self.first)
@@ -34,30 +35,43 @@ class Windows:
         """How many independent equations the overlapping windows are worth."""
         return len(self) * min(1.0, 2 * stride(self.length) / (self.length + 1))
 
+    @property
+    def samples(self) -> Tensor:
+        return self.x[:: 1 + self.halved]
+
+    def halve(self, fields: Callable[[Tensor], tuple[Tensor, Tensor]]) -> "Windows":
+        """Add midpoints on the cubics that have a model's slopes. The error falls from dt^2 to dt^4."""
+        f, g = fields(self.x)
+        bend = f[:-1] - f[1:] + ((g[:-1] - g[1:]) @ self.u[:, :, None])[..., 0]
+        x = self.x.repeat_interleave(2, dim=0)[:-1]
+        middle = self.x[:-1].lerp(self.x[1:], 0.5) + self._timed(bend) * self.dt / 8
+        inside = self._covered(self.first, 0, self.length)[:-1]  # between two runs a midpoint means nothing
+        x[1::2] = torch.where(inside[:, None], middle, self.x[:-1])
+        return replace(self, x=x, halved=True)
+
     def rate(self, values: Tensor) -> Tensor:
         """The time derivative: (P, k) -> (W, k)."""
-        return self._average(values[1:] - values[:-1]) / self.dt
+        ends = values[:: 1 + self.halved]
+        return self._average(ends[1:] - ends[:-1]) / self.dt
 
     def mean(self, values: Tensor) -> Tensor:
         """(P, k) -> (W, k)"""
-        return self._average(self._timed(filtered(values, self.quadrature)))
+        return self._average(self._timed(self._integrand(values, self.quadrature)))
 
     def driven(self, values: Tensor, u: Tensor) -> Tensor:
         """The mean of the values times one input (P - 1,): (P, k) -> (W, k)."""
         ends = self.quadrature if len(self.quadrature) == 2 else (0.5, 0.5)
-        return self._average(self._timed(filtered(values, ends) * u[:, None]))
+        return self._average(self._timed(self._integrand(values, ends) * u[:, None]))
 
     def take(self, which: Tensor | slice) -> "Windows":
         """Some of the windows, with only the states that they need."""
         first, reach = self.first[which], len(self.quadrature) // 2
-        marks = first.new_zeros(len(self.x) + 1)
-        marks.index_add_(0, first - reach + 1, torch.ones_like(first))
-        marks.index_add_(0, first + self.length + reach, -torch.ones_like(first))
-        needed = marks.cumsum(0)[:-1] > 0
+        needed = self._covered(first, 1 - reach, self.length + reach)
         rows = needed.nonzero()[:, 0]
+        states = torch.stack([2 * rows, 2 * rows + 1], dim=1).flatten()[:-1] if self.halved else rows
         return replace(
             self,
-            x=self.x[rows],
+            x=self.x.T[:, states].T,
             u=self.u[rows[:-1]],
             steps=None if self.steps is None else self.steps[rows[:-1]],
             first=needed.cumsum(0)[first] - 1,
@@ -75,6 +89,18 @@ class Windows:
     def to(self, device: torch.device | str) -> "Windows":
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return Windows(**{k: v.to(device) if isinstance(v, Tensor) else v for k, v in values.items()})
+
+    def _covered(self, first: Tensor, start: int, stop: int) -> Tensor:
+        """A mask of the samples from first + start up to first + stop."""
+        marks = first.new_zeros(len(self.u) + 2)
+        marks.index_add_(0, first + start, torch.ones_like(first))
+        marks.index_add_(0, first + stop, -torch.ones_like(first))
+        return marks.cumsum(0)[:-1] > 0
+
+    def _integrand(self, values: Tensor, weights: tuple[float, ...]) -> Tensor:
+        if self.halved:
+            return filtered(values[::2], weights).lerp(values[1::2], 2 / 3)
+        return filtered(values, weights)
 
     def _timed(self, per_interval: Tensor) -> Tensor:
         return per_interval if self.steps is None else per_interval * self.steps[:, None]

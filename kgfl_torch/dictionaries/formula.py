@@ -67,6 +67,8 @@ class Formula:
                 return x[int(placeholder[1:])]
             case ast.UnaryOp(op=op, operand=operand) if type(op) in OPERATORS:
                 return OPERATORS[type(op)](walk(operand))
+            case ast.BinOp(left=left, op=ast.Pow(), right=ast.Constant(value=int() as power)) if power < 100:
+                return walk(left) ** power  # a tensor as exponent has no gradient at a negative base
             case ast.BinOp(left=left, op=op, right=right) if type(op) in OPERATORS:
                 return OPERATORS[type(op)](walk(left), walk(right))
             case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in functions:

@@ -44,8 +44,9 @@ class Hermite(Dictionary):
     def features(self, x: Tensor) -> Tensor:
         # States lead, so that every product runs over contiguous memory.
         states = self.standardised(x).movedim(-1, 0)
+        one = torch.ones_like(states[0])
         factors = [
-            torch.stack(self._polynomials(state.contiguous(), torch.ones_like(state)))[rows]
+            torch.stack(self._polynomials(state, one)).index_select(0, rows)
             for state, rows in zip(states, self.table_rows, strict=True)
         ]
         return math.prod(factors[1:], start=factors[0]).movedim(0, -1)
@@ -70,7 +71,7 @@ class Hermite(Dictionary):
     def _polynomials(self, s: Value, one: Value, let: Let = lambda value: value) -> list[Value]:
         table = [one, s]
         for k in range(1, self.order):
-            table.append(let(s * table[k] - k * table[k - 1]))
+            table.append(let(s * table[k] - (k * table[k - 1] if k > 1 else 1)))
         return table
 
     def _all_degrees(self, n: int) -> list[tuple[int, ...]]:

@@ -44,7 +44,9 @@ class Sum(Dictionary):
     def features(self, x: Tensor) -> Tensor:
         blocks = [part.features(x).movedim(-1, 0) for part in self.parts]
         stacked = torch.cat(blocks) if len(blocks) > 1 else blocks[0]
-        return (stacked if len(stacked) == len(self.columns) else stacked[self.columns]).movedim(0, -1)
+        if len(stacked) > len(self.columns):
+            stacked = stacked.index_select(0, torch.tensor(self.columns, device=x.device))
+        return stacked.movedim(0, -1)
 
     def symbolic(self, x: Sequence[sympy.Expr], let: Let) -> list[sympy.Expr]:
         terms = [term for part in self.parts for term in part.symbolic(x, let)]
@@ -63,6 +65,11 @@ class Sum(Dictionary):
             if not wanted.isdisjoint(labels):
                 parts.append(part.keeping(wanted))
                 wanted -= set(labels)
+        if polynomials := [part for part in parts if isinstance(part, Hermite)]:
+            # One table of polynomials serves them all.
+            degrees = [term for part in polynomials for term in part.terms]
+            rest = [part for part in parts if part not in polynomials]
+            parts = [Hermite(max(map(max, degrees)), degrees=degrees), *rest]
         return Sum(parts).bind(self.space)
 
 

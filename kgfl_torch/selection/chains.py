@@ -10,7 +10,7 @@ from kgfl_torch.selection.evidence import DRIVEN, MEAN, Regression
 from kgfl_torch.selection.local import LocalModel
 from kgfl_torch.selection.options import Options
 from kgfl_torch.selection.outputs import Anchor, anchors, given_output, simplest_output
-from kgfl_torch.selection.survey import Survey, states_of
+from kgfl_torch.selection.survey import Survey
 from kgfl_torch.selection.view import View
 
 
@@ -29,7 +29,7 @@ class Chain:
 def build_chains(survey: Survey, view: View, options: Options) -> list[Chain]:
     builder, source = Builder(survey, options, view.source.dt), view.source
     if view.reading.degrees:
-        blocks = np.split(state_coefficients(survey.evidence.features).numpy(), view.logged[1:])
+        blocks = np.split(state_coefficients(survey.terms.evidence.features).numpy(), view.logged[1:])
         return [Chain(K, len(K), [], builder.input_map(K), []) for K in blocks]
     n, m = len(source.state_names), len(source.input_names)
     degrees = options.degrees(m, n)
@@ -61,7 +61,7 @@ def working_model(survey: Survey) -> LocalModel:
     """The local model at the operating point, or at a typical state if the inputs reach further there."""
     if survey.local.rank == len(survey.space.names):
         return survey.local
-    x = states_of(survey.windows)
+    x = survey.pilot.states.numpy()
     others = sorted(
         (survey.linearizer.at(x[k]) for k in np.linspace(0, len(x) - 1, 9).astype(int)), key=lambda m: m.rank
     )
@@ -70,20 +70,20 @@ def working_model(survey: Survey) -> LocalModel:
 
 class Builder:
     def __init__(self, survey: Survey, options: Options, dt: float) -> None:
-        self.survey, self.evidence, self.sparse = survey, survey.evidence, options.sparse
+        self.survey, self.evidence, self.sparse = survey, survey.terms.evidence, options.sparse
         # At an equilibrium every derivative of h vanishes, and so needs no constant.
-        self.derivatives = survey.phi.candidates.copy()
+        self.derivatives = survey.terms.phi.candidates.copy()
         self.derivatives[0] = not survey.local.at_rest
         # The quadrature's own error looks like an effect of the input, up to about this size.
         self.quadrature_error = max(0.01, (dt * survey.linearizer.speeds.max()) ** 2 / 3)
 
     def from_anchor(self, local: LocalModel, anchor: Anchor, degree: int) -> Chain:
-        h = simplest_output(self.evidence, local, anchor, degree, self.survey.phi.candidates)
+        h = simplest_output(self.evidence, local, anchor, degree, self.survey.terms.phi.candidates)
         K, errors = self._descend(h, degree)
         return Chain(K, 0, errors, self.input_map(K), anchor.pivots)
 
     def from_output(self, x: np.ndarray, y: np.ndarray, degree: int | None) -> Chain:
-        h, missed = given_output(self.evidence, x, y, self.survey.phi.candidates)
+        h, missed = given_output(self.evidence, x, y, self.survey.terms.phi.candidates)
         if not h[1:].any():
             raise KGFLError(
                 "An output is not a function of the states. Check the columns, or log all the states."
@@ -92,7 +92,9 @@ class Builder:
         return Chain(K, 1, errors, self.input_map(K), [], missed)
 
     def input_map(self, K: np.ndarray) -> Regression:
-        candidates = self.evidence.candidates(self.survey.theta.candidates, self.survey.gamma.candidates)
+        candidates = self.evidence.candidates(
+            self.survey.terms.theta.candidates, self.survey.terms.gamma.candidates
+        )
         fit = self.evidence.regress(K[-1], candidates, self.sparse)
         if not fit.terms[DRIVEN:].any():
             raise KGFLError(
@@ -120,8 +122,10 @@ class Builder:
     def _input_appears(self, K: np.ndarray, undriven: Regression) -> bool:
         if undriven.relative < self.quadrature_error:
             return False
-        phi = self.survey.phi.candidates
-        driven = self.evidence.regress(K, self.evidence.candidates(phi | self.survey.theta.candidates, phi))
+        phi = self.survey.terms.phi.candidates
+        driven = self.evidence.regress(
+            K, self.evidence.candidates(phi | self.survey.terms.theta.candidates, phi)
+        )
         effect = np.linalg.norm(
             np.einsum("wjt,jt->w", self.evidence.table[:, DRIVEN:], driven.coefficients[DRIVEN:])
         )

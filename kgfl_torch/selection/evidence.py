@@ -6,10 +6,9 @@ import numpy as np
 import torch
 
 from kgfl_torch.data.log import FOLDS
-from kgfl_torch.data.windows import Windows
 from kgfl_torch.model.residual import compressed, measure
 from kgfl_torch.model.transform import Transform
-from kgfl_torch.selection.pilot import RESOLUTION
+from kgfl_torch.selection.pilot import EXACT, RESOLUTION, Pilot
 from kgfl_torch.selection.sparse import Fit, Search, least_squares
 
 RATE, MEAN, DRIVEN = 0, 1, 2  # blocks of the moments' table. Each input has a driven block.
@@ -34,8 +33,10 @@ class Regression(NamedTuple):
 class Evidence:
     """Moments (rows, blocks, features) of a library: `table` for the training folds together, and `folds`."""
 
-    def __init__(self, library: Transform, windows: Windows, input_share: float) -> None:
-        self.features, self.input_share = library.features, input_share
+    def __init__(self, library: Transform, pilot: Pilot) -> None:
+        self.features, windows, errors = library.features, pilot.windows, pilot.own_errors
+        self.states = pilot.states
+        self.input_share = float(np.sqrt(((errors.undriven - errors.left).clip(0) / errors.total).max()))
         self.shape = (DRIVEN + len(library.input_centre), len(self.features.names))
         used = torch.ones(self.shape, dtype=torch.bool)
         parts = [windows.take(windows.fold == k) for k in range(1, FOLDS) if (windows.fold == k).any()]
@@ -45,7 +46,13 @@ class Evidence:
         self.folds = [table.numpy() for table in tables]
         self.independent = sum(part.independent for part in parts)
         self.complexity = np.array(self.features.dictionary.complexity(), float)
-        self.term_cost = max(LEAST_GAIN, 1.5 * np.log(self.independent) / self.independent)
+        effective = pilot.independent * count / len(windows)
+        self.regressions: dict[tuple, Regression] = {}
+        # On scant data a missing linear term does more harm than a needless one.
+        self.scant = effective < 100
+        # Along a path that never returns, any slow error looks like a function of the state.
+        self.luck = min(0.7, 2.5 / pilot.visits)
+        self.term_cost = max(LEAST_GAIN, 1.5 * np.log(effective) / effective)
 
     def rate_size(self, K: np.ndarray) -> float:
         return max(float(np.linalg.norm(self.table[:, RATE] @ K)), 1e-300)
@@ -57,15 +64,27 @@ class Evidence:
 
     def regress(self, K: np.ndarray, candidates: np.ndarray, sparse: bool = True) -> Regression:
         """Explain the rate of K features(x) by the candidates."""
+        size = K[1 + np.abs(K[1:]).argmax()]
+        key = ((K[1:] / size + 0.0).tobytes(), candidates.tobytes(), sparse)
+        if key not in self.regressions:  # a chain's last coordinate is often a state, whose rate is known
+            self.regressions[key] = self._regress(K / size, candidates, sparse)
+        unit = self.regressions[key]
+        error, total = abs(size) * unit.error, abs(size) * unit.total
+        return unit._replace(coefficients=size * unit.coefficients, error=error, total=total)
+
+    def _regress(self, K: np.ndarray, candidates: np.ndarray, sparse: bool) -> Regression:
         blocks, features = np.nonzero(candidates)
         table, *folds = (np.c_[t[:, blocks, features], t[:, RATE] @ K] for t in (self.table, *self.folds))
         total = self.rate_size(K)
         if sparse:
             # An input that acts weakly makes every error larger, in terms of the input that cancels it.
             least = RESOLUTION * total * (self.input_share if candidates[DRIVEN:].any() else 1)
+            varying_gain = (blocks >= DRIVEN) & (features > 0)
+            complexity = self.complexity[features] + varying_gain
             # A varying gain is what closed-loop data overfits most readily.
-            complexity = self.complexity[features]
-            fit = self.search(table, folds, complexity, least, surcharge=(blocks >= DRIVEN) & (features > 0))
+            fit = self.search(table, folds, complexity, least, 2 * LEAST_GAIN * varying_gain)
+            if self.scant and fit.error > 10 * EXACT * total:
+                fit = least_squares(table, sorted({*fit.support, *np.flatnonzero(complexity <= 1).tolist()}))
         else:
             fit = least_squares(table, list(range(len(blocks))))
         coefficients, terms = np.zeros(self.shape), np.zeros(self.shape, bool)
@@ -82,7 +101,10 @@ class Evidence:
         surcharge: np.ndarray | float = 0.0,
     ) -> Fit:
         """The best support, in which each term explains an RMS of at least `least`."""
-        costs = self.term_cost * (1 + 0.15 * complexity) + 2 * LEAST_GAIN * np.asarray(surcharge)
+        costs = self.term_cost * (0.5 + 0.5 * np.minimum(complexity, 2.5) + 0.05 * complexity)
+        if folds:
+            costs = np.where(complexity > 1, costs + self.luck, costs / 10 if self.scant else costs)
+        costs += surcharge
         most = max(3, int(self.independent / 3))
         return Search(
             table, folds, np.maximum(complexity, 1), costs, least**2 / self.term_cost, 30 * least, most

@@ -101,7 +101,7 @@ def staircase(A: np.ndarray, B: np.ndarray, margin: float) -> list[np.ndarray]:
         U, sizes, Vt = np.linalg.svd(new, full_matrices=False)
         spread = np.einsum("ik,cij,kj->ck", U[0], new[1:] - new[0], Vt[0]).std(0)
         rounding = 1e-7 * np.abs(pushed[0]).max()
-        count = min(n - known, int(np.cumprod(sizes[0] > margin * spread + rounding).sum()))
+        count = min(n - known, int(np.cumprod(sizes[0] > margin * spread * bool(reach) + rounding).sum()))
         if count == 0:
             break
         reach.append(U[0, :, :count])

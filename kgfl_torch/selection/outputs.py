@@ -14,7 +14,9 @@ from kgfl_torch.selection.pilot import RESOLUTION
 from kgfl_torch.solvers.problem import best_plane
 
 MAX_CANDIDATES = 130
-NONLINEAR_SURCHARGE = 8.0  # about a fifth of the squared error, which a mere change of variable cannot remove
+NONLINEAR_SURCHARGE = (
+    0.24  # about a fifth of the squared error, which a mere change of variable cannot remove
+)
 
 
 class Anchor(NamedTuple):
@@ -58,34 +60,52 @@ def simplest_output(
     evidence: Evidence, local: LocalModel, anchor: Anchor, degree: int, phi: np.ndarray
 ) -> np.ndarray:
     """K (features,) of an h whose first degree - 1 derivatives are free of the input, in its pivot's units."""
-    n, scale = len(local.A), evidence.features.space.scale
-    K = np.zeros(evidence.shape[1])
-    K[1 + anchor.pivots[-1]] = scale[anchor.pivots[-1]]
+    n, pivot = len(local.A), anchor.pivots[-1]
+    start = np.eye(1, evidence.shape[1], 1 + pivot)[0]
     if degree == 1:
-        return K
+        return evidence.features.space.scale[pivot] * start
     ranked = [j for j in np.argsort(evidence.complexity, kind="stable") if phi[j] and j > 0]
     terms = np.sort(ranked[: max(n, min(MAX_CANDIDATES, int(evidence.independent / 6)))])
-    rates, means = evidence.table[:, RATE][:, terms], evidence.table[:, MEAN][:, np.append(0, terms)]
-    # The upper rows' residual as a function of h alone, the other coordinates being the best for it.
-    errors = np.zeros((0, means.shape[1]))
-    for k in reversed(range(degree - 1)):
-        weight = 1 / np.linalg.norm(rates[:, :n] @ (anchor.slopes @ np.linalg.matrix_power(local.A, k)))
-        ridge = np.diag(1e-9 * weight * np.linalg.norm(means, axis=0))
-        below = np.vstack([errors, ridge])
-        stack = np.block([[-weight * means, weight * rates], [below, np.zeros((len(below), len(terms)))]])
-        errors = np.linalg.qr(stack, mode="r")[means.shape[1] :, means.shape[1] - 1 :] * np.append(
-            0, terms > 0
-        )
     # Each candidate, less its own slope along the pivots, can be added to h without changing h's.
-    planes = best_plane(torch.from_numpy(means[:, : 1 + n]), torch.from_numpy(means[:, 1:].T))[0].numpy()
-    directions = np.eye(len(terms))
-    directions[anchor.pivots] -= planes[:, 1:][:, anchor.pivots].T
+    means = torch.from_numpy(evidence.table[:, MEAN])
+    planes = best_plane(means[:, : 1 + n], means[:, terms].T)[0].numpy()
     others = np.setdiff1d(np.arange(len(terms)), anchor.pivots)
-    table = errors[:, 1:] @ np.c_[directions[:, others], -np.eye(len(terms))[anchor.pivots[-1]]]
-    complexity = evidence.complexity[terms[others]]
-    fit = evidence.search(table, [], complexity, 2 * RESOLUTION, NONLINEAR_SURCHARGE * (others >= n))
-    K[terms] += scale[anchor.pivots[-1]] * directions[:, others] @ fit.coefficients
-    return K * (np.abs(K) > 1e-8 * np.abs(K).max())
+    directions = np.eye(len(start))[terms[others]]
+    directions[:, 1 + np.array(anchor.pivots)] -= planes[others, 1:][:, anchor.pivots]
+    table = upper_rows(evidence, local, anchor, degree, terms) @ np.vstack([directions, -start])[:, terms].T
+    complexity, curved = evidence.complexity[terms[others]], others >= n
+    fit = evidence.search(table, [], complexity, 2 * RESOLUTION, NONLINEAR_SURCHARGE * curved)
+    K = start + fit.coefficients @ directions
+    if curved[fit.support].any():
+        flat = evidence.search(table[:, np.append(~curved, True)], [], complexity[~curved], 2 * RESOLUTION)
+        linear = start + flat.coefficients @ directions[~curved]
+        if flat.error < 10 * fit.error and is_function_of(evidence, K, linear):
+            K = linear  # bending a good output can only have hidden errors, by flattening it where they are
+    return evidence.features.space.scale[pivot] * K * (np.abs(K) > 1e-8 * np.abs(K).max())
+
+
+def upper_rows(
+    evidence: Evidence, local: LocalModel, anchor: Anchor, degree: int, terms: np.ndarray
+) -> np.ndarray:
+    """The matrix that takes h's coefficients to the upper rows' residual, when the rest of z is the best for h."""
+    rates, means = evidence.table[:, RATE][:, terms], evidence.table[:, MEAN][:, np.append(0, terms)]
+    errors = np.zeros((0, len(terms)))
+    for k in reversed(range(degree - 1)):
+        slopes = anchor.slopes @ np.linalg.matrix_power(local.A, k)
+        weight = 1 / np.linalg.norm(rates[:, : len(slopes)] @ slopes)
+        ridge = np.diag(1e-9 * weight * np.linalg.norm(means, axis=0))
+        below = np.vstack([np.pad(errors, ((0, 0), (1, 0))), ridge])
+        stack = np.block([[-weight * means, weight * rates], [below, np.zeros((len(below), len(terms)))]])
+        errors = np.linalg.qr(stack, mode="r")[1 + len(terms) :, 1 + len(terms) :]
+    return errors
+
+
+def is_function_of(evidence: Evidence, K: np.ndarray, linear: np.ndarray) -> bool:
+    """Whether a curve in the linear output accounts for nearly all the bend of the other."""
+    values = evidence.features(evidence.states[:: 1 + len(evidence.states) // 2000]).numpy()
+    h, s = values @ K, values @ linear
+    left = [np.std(h - np.polynomial.Legendre.fit(s, h, order)(s)) for order in (1, 9)]
+    return bool(left[1] < 0.1 * left[0])
 
 
 def given_output(

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.fft import irfft, next_fast_len, rfft
 from torch import Tensor
 
 from kgfl_torch.data.windows import Windows
@@ -30,10 +32,14 @@ class Errors:
         return self.left / np.maximum(self.undriven - self.left, 1e-6 * self.left)
 
     @property
+    def row_noise(self) -> np.ndarray:
+        """What is left, against all that is explained."""
+        return self.left / np.maximum(self.total - self.left, 1e-2 * self.left)
+
+    @property
     def noise(self) -> float:
         """One noise-to-signal ratio for the rows together."""
-        rows = self.left / np.maximum(self.total - self.left, 1e-2 * self.left)
-        return float(rows.sum() + 1 / (1 / self.input_noise).sum())
+        return float(self.row_noise.sum() + 1 / (1 / self.input_noise).sum())
 
     @property
     def log_error(self) -> float:
@@ -45,7 +51,8 @@ class Pilot:
 
     def __init__(self, windows: Windows, rows: Sequence[int]) -> None:
         self.windows = windows
-        inside = windows.x[windows.first]
+        # The middle of each window, since a stencil may have spoilt the states near a break.
+        self.states = inside = windows.samples[windows.first + windows.length // 2]
         n, m = inside.shape[1], windows.u.shape[1]
         moments = (tuple(values.tolist()) for values in (inside.mean(0), inside.std(0).clamp_min(1e-300)))
         space = Space(Space.standard(n).names, *moments, (0.0,) * n)
@@ -58,12 +65,30 @@ class Pilot:
         self.theta = windows.mean(torch.cat([polynomials.T, windows.x.T.sign()]).T)
         self.rates = windows.rate(windows.x[:, list(rows)])
 
+    @cached_property
+    def own_errors(self) -> Errors:
+        return self.errors(self.windows.u)
+
+    @cached_property
+    def independent(self) -> float:
+        """How many independent windows there are, given that a model's errors last from one to the next."""
+        if self.own_errors.noise < EXACT**2:
+            return self.windows.independent
+        return max(
+            10.0, min(self.windows.independent, independent_rows(self._projection([])[1].numpy()).min())
+        )
+
+    @cached_property
+    def visits(self) -> float:
+        """How many unrelated states the data passes through. One slow run has few, however many its samples."""
+        return float(np.exp(np.log(independent_rows((self.states - self.states.mean(0)).numpy())).mean()))
+
     def driven(self, features: Tensor, u: Tensor | None = None) -> Tensor:
         u = self.windows.u if u is None else u
         return torch.cat([self.windows.driven(features, column - column.mean()) for column in u.T], dim=1)
 
-    def errors(self, u: Tensor | None = None) -> Errors:
-        """The errors, perhaps with another reading `u` of the input."""
+    def errors(self, u: Tensor) -> Errors:
+        """The errors under a reading `u` of the input."""
         driven = self.driven(self.gamma, u)
         states, terms = self.theta.shape[1], self.theta.shape[1] + driven.shape[1]
         parts = gram_factor([self.theta, driven, self.rates])[:, terms:] ** 2
@@ -73,8 +98,7 @@ class Pilot:
 
     def gain(self, extra: Sequence[Tensor]) -> Callable[[Tensor], float]:
         """A function of further columns: how far they lower the log errors, once `extra` ones are in."""
-        basis = torch.linalg.qr(torch.cat([self.theta, self.driven(self.gamma), *extra], dim=1)).Q
-        left = self.rates - basis @ (basis.T @ self.rates)
+        basis, left = self._projection(extra)
         floor = RESOLUTION**2 * self.rates.square().sum(0)
 
         def gain(columns: Tensor) -> float:
@@ -84,12 +108,24 @@ class Pilot:
 
         return gain
 
+    def _projection(self, extra: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        basis = torch.linalg.qr(torch.cat([self.theta, self.driven(self.gamma), *extra], dim=1)).Q
+        return basis, self.rates - basis @ (basis.T @ self.rates)
+
     def excitation(self) -> float:
         """The least share of any mix of the inputs that is not a function of the state."""
         inputs = self.driven(self.gamma[:, :1])
         factor = gram_factor([self.theta, inputs])[1:, -inputs.shape[1] :]
         shares = factor[-inputs.shape[1] :] @ np.linalg.inv(np.linalg.qr(factor, mode="r"))
         return float(np.linalg.svd(shares, compute_uv=False).min())
+
+
+def independent_rows(series: np.ndarray) -> np.ndarray:
+    """For each column, its length over its correlation time."""
+    size = next_fast_len(len(series) * 5 // 4, real=True)
+    correlation = irfft(np.abs(rfft(series.T, size)) ** 2, size)[:, : len(series) // 4 + 1] + 1e-300
+    correlation /= correlation[:, :1]
+    return len(series) / (2 * (correlation * np.logical_and.accumulate(correlation > 0.05, 1)).sum(1) - 1)
 
 
 def largest_order(n: int, most: int, terms: float, least: int = 1) -> int:

@@ -15,7 +15,8 @@ from kgfl_torch.model.transform import Fields, Transform
 from kgfl_torch.selection.chains import Chain, build_chains
 from kgfl_torch.selection.evidence import DRIVEN, MEAN
 from kgfl_torch.selection.options import Options
-from kgfl_torch.selection.survey import Role, Survey, carried, kept, survey_plant
+from kgfl_torch.selection.roles import Role, carried, kept
+from kgfl_torch.selection.survey import Survey, survey_plant
 from kgfl_torch.selection.view import View, choose_view
 from kgfl_torch.solvers.problem import Coefficients, Problem, best_plane
 
@@ -34,8 +35,8 @@ class Plan:
 
 
 def make_plan(data: Trajectories | Sequence[Trajectories], options: Options) -> Plan:
-    view = choose_view(Source(data), options)
-    survey = survey_plant(view, options)
+    survey = survey_plant(choose_view(Source(data), options), options)
+    view = survey.view
     chains = build_chains(survey, view, options)
     lie = options.form == "lie" and not view.reading.degrees
     drift = drift_problem(survey) if lie else None
@@ -44,37 +45,37 @@ def make_plan(data: Trajectories | Sequence[Trajectories], options: Options) -> 
 
 
 def chain_problem(survey: Survey, chains: list[Chain], drift: Fields | None) -> Problem:
-    library, n = survey.evidence.features, len(survey.space.names)
+    library, n = survey.terms.evidence.features, len(survey.space.names)
     degrees = [len(chain.K) for chain in chains]
     K = np.vstack([chain.K for chain in chains])
     first = np.isin(np.arange(len(K)), np.cumsum([0, *degrees[:-1]]))
     given = np.concatenate([np.arange(len(chain.K)) < chain.fixed for chain in chains])
     # A coordinate that the data shows to be linear stays so: nothing that a network learns is simpler.
     linear = np.concatenate([~np.logical_or.accumulate(chain.K[:, 1 + n :].any(1)) for chain in chains])
-    learned = ~given & ~linear & (survey.phi.learnable is not None)
-    sizes = np.array([survey.evidence.rate_size(row) for row in K])
-    means = torch.from_numpy(survey.evidence.table[:, MEAN])
+    learned = ~given & ~linear & (survey.terms.phi.learnable is not None)
+    sizes = np.array([survey.terms.evidence.rate_size(row) for row in K])
+    means = torch.from_numpy(survey.terms.evidence.table[:, MEAN])
     planes = best_plane(means[:, : 1 + n], torch.from_numpy(K[learned]) @ means.T)[0].numpy()
     K[learned] = np.pad(planes * (np.arange(1 + n) > 0), ((0, 0), (0, K.shape[1] - 1 - n)))
 
     terms = np.stack([chain.input_map.terms for chain in chains])
-    theta = terms[:, MEAN] & (survey.theta.learnable is None)
-    gamma = terms[:, DRIVEN:] & (survey.gamma.learnable is None)
+    theta = terms[:, MEAN] & (survey.terms.theta.learnable is None)
+    gamma = terms[:, DRIVEN:] & (survey.terms.gamma.learnable is None)
     rows = first if drift else np.ones(len(K), bool)
-    roles = [survey.theta, survey.gamma, *([survey.phi] if learned[rows].any() else [])]
+    roles = [survey.terms.theta, survey.terms.gamma, *([survey.terms.phi] if learned[rows].any() else [])]
     networks = [role.learnable for role in roles if role.learnable is not None]
     features = kept(library, K[rows].any(0) | theta.any(0) | gamma.any(axis=(0, 1)), networks)
-    transform = Transform(features, degrees, survey.fields.input_centre, drift)
+    transform = Transform(features, degrees, survey.input_centre, drift)
     transform.K.copy_(carried(K[rows], library, features))
 
     phi = carried(((K != 0) & ~given[:, None])[rows], library, features)
     if learned[rows].any():
-        phi[learned[rows]] = terms_of(survey.phi, features)
+        phi[learned[rows]] = terms_of(survey.terms.phi, features)
         phi[learned[rows], 0] = torch.from_numpy(~first[rows & learned] & (not survey.local.at_rest))
     free = Coefficients(
         phi,
-        carried(theta, library, features) | terms_of(survey.theta, features),
-        carried(gamma, library, features) | terms_of(survey.gamma, features),
+        carried(theta, library, features) | terms_of(survey.terms.theta, features),
+        carried(gamma, library, features) | terms_of(survey.terms.gamma, features),
     )
     trust = np.concatenate([row_trust(chain, features.learnable) for chain in chains])
     probes = carried(K * ~given[:, None] * (drift is None), library, features)
@@ -102,13 +103,15 @@ def terms_of(role: Role, features: Features) -> Tensor:
 
 
 def drift_problem(survey: Survey) -> Problem | None:
-    role = copy.deepcopy(next((r for r in (survey.theta, survey.phi) if r.learnable is not None), survey.phi))
+    role = copy.deepcopy(
+        next((r for r in (survey.terms.theta, survey.terms.phi) if r.learnable is not None), survey.terms.phi)
+    )
     if role.learnable is None:
         return None
-    features = kept(survey.evidence.features, np.zeros_like(role.candidates), [role.learnable])
-    fields, terms = Fields(features, survey.fields.input_centre), terms_of(role, features)
+    features = kept(survey.terms.evidence.features, np.zeros_like(role.candidates), [role.learnable])
+    fields, terms = Fields(features, survey.input_centre), terms_of(role, features)
     free = Coefficients(
         torch.zeros_like(fields.K, dtype=torch.bool), terms.expand_as(fields.G), terms.expand_as(fields.J)
     )
-    weights = fields.K.new_tensor([1 / row.total for row in survey.rows])
-    return Problem(fields, free, weights, [[] for _ in survey.rows], torch.zeros_like(fields.K))
+    weights = fields.K.new_tensor([1 / row.total for row in survey.terms.rows])
+    return Problem(fields, free, weights, [[] for _ in survey.terms.rows], torch.zeros_like(fields.K))

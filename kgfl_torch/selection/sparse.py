@@ -58,11 +58,12 @@ class Search:
         return least_squares(self.table, self._trim(best))
 
     def _trim(self, support: list[int]) -> list[int]:
-        """Once the error is negligible, it is the quadrature's. Terms that do not halve it only mimic that."""
+        """Where the error drops off a cliff to a negligible size, the law is exact. Later terms fit the quadrature."""
         left = np.linalg.qr(self.table[:, [*support, -1]], mode="r")[:, -1] ** 2
         errors = np.sqrt(np.append(left[::-1].cumsum()[::-1], 0.0))  # of each leading part
-        enough = errors <= min(2 * errors[len(support)], self.negligible)
-        return support[: int(enough.argmax())] if enough[: len(support)].any() else support
+        enough = min(2 * errors[len(support)], self.negligible)
+        sizes = (k for k in range(1, len(support)) if errors[k] <= min(enough, errors[k - 1] / 8))
+        return support[: next(sizes, len(support))]
 
     def _grow(self, start: list[int], pool: np.ndarray) -> list[int]:
         """Forward selection by Gram-Schmidt, after the independent columns of `start`."""

@@ -22,7 +22,10 @@ MAX_DEGREE = 4  # of an output logged alone. Higher derivatives of samples are m
 class Trial(NamedTuple):
     reading: Reading
     pilot: Pilot
-    errors: Errors
+
+    @property
+    def errors(self) -> Errors:
+        return self.pilot.own_errors
 
     @property
     def score(self) -> float:
@@ -53,7 +56,9 @@ def choose_degrees(log: Log, reading: Reading, free: Collection[str]) -> Reading
         if degree > 1 and attempt(log, candidate) is None:
             break
         trial = choose_reading(log, candidate, set(free) - {"degrees"})
-        scores = trial.errors.input_noise * trial.reading.window**0.5
+        # A long delay can stand in for a missing integration, so it must earn its length too.
+        span = trial.reading.window * (1 + abs(trial.reading.delay))
+        scores = (trial.errors.input_noise * trial.errors.row_noise * span) ** 0.5
         better = scores < best / 4
         degrees[better], best[better] = degree, scores[better]
         if (best < 0.1**2).all() and not better.any():
@@ -120,7 +125,7 @@ class Comparison:
 
     def cost(self, hold: str, delay: float) -> float:
         oddness = (delay != 0) + (delay % 1 != 0) / 2 + (delay < -0.1) + (hold == "smooth") / 2
-        return self.error(hold, delay) + oddness * max(0.04, 10 / self.pilots[hold].windows.independent)
+        return self.error(hold, delay) + oddness * max(0.04, 16 / self.pilots[hold].windows.independent)
 
     def best_delay(self, hold: str, low: float, high: float) -> float:
         grid = np.linspace(low, high, 7)
@@ -136,7 +141,7 @@ def attempt(log: Log, reading: Reading) -> Trial | None:
     if not fills_folds(windows):
         return None
     pilot = Pilot(windows, measured_rows(reading))
-    return Trial(reading, pilot, pilot.errors())
+    return Trial(reading, pilot)
 
 
 def fills_folds(windows: Windows) -> bool:

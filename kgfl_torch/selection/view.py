@@ -1,7 +1,6 @@
 """Settles what the model's state is, and how the log becomes windows of it."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,8 +9,10 @@ from kgfl_torch.data.reading import Reading
 from kgfl_torch.data.source import Source
 from kgfl_torch.data.windows import Windows
 from kgfl_torch.dictionaries.formula import derivative_name
+from kgfl_torch.model.transform import Fields
 from kgfl_torch.selection.options import Options
-from kgfl_torch.selection.timing import choose_reading
+from kgfl_torch.selection.pilot import Pilot
+from kgfl_torch.selection.timing import choose_reading, measured_rows
 
 
 @dataclass
@@ -22,6 +23,8 @@ class View:
     reading: Reading
     centres: np.ndarray
     periods: np.ndarray
+    pilot: Pilot  # of the sample
+    guide: Fields | None = None  # places a state between each two samples
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -39,27 +42,41 @@ class View:
         return self.source.sample.wrapped(self.centres, self.periods)
 
     def windows(self, log: Log) -> Windows:
-        return self.reading.windows(log.wrapped(self.centres, self.periods))
+        windows = self.reading.windows(log.wrapped(self.centres, self.periods))
+        return windows.halve(self.guide.input_map) if self.guide and len(windows) else windows
 
-    def stream(self) -> Iterator[Windows]:
-        return (self.windows(chunk) for chunk in self.source.chunks())
+    def guided(self, guide: Fields) -> "View":
+        view = replace(self, guide=guide)
+        view.pilot = Pilot(view.windows(self.source.sample), measured_rows(self.reading))
+        return view
 
-    def centre_on(self, point: np.ndarray) -> None:
+    def centred_pilot(self, point: np.ndarray) -> Pilot:
         """Wrap angles about this state, and outputs about their values there."""
+        if not self.periods.any():
+            return self.pilot
         states = self.reading.states
         self.centres[:states] = point[self.logged]
         if self.periods[states:].any():
             x = self.sample.values[:, :states]
             nearest = np.linalg.norm((x - point) / x.std(0), axis=1).argmin()
             self.centres[states:] = self.source.sample.values[nearest, states:]
-            for k, name in enumerate(self.source.output_names):
-                if name in self.names:
-                    self.centres[states + k] = point[self.names.index(name)]
+            for output, state in copied_states(self.source):
+                self.centres[output] = point[state]
+        self.pilot = Pilot(self.windows(self.source.sample), measured_rows(self.reading))
+        return self.pilot
+
+
+def copied_states(source: Source) -> list[tuple[int, int]]:
+    """Pairs of columns in which an output is one of the states."""
+    n, columns = len(source.state_names), source.sample.values.T
+    return [(k, i) for k in range(n, len(columns)) for i in range(n) if np.allclose(columns[k], columns[i])]
 
 
 def choose_view(source: Source, options: Options) -> View:
     degrees = options.degrees(len(source.input_names), len(source.state_names))
     periods = np.array([source.periods.get(name, 0.0) for name in source.state_names + source.output_names])
+    for output, state in copied_states(source):
+        periods[[output, state]] = periods[[output, state]].max()
     phases = np.exp(2j * np.pi * source.sample.values[:, periods > 0] / periods[periods > 0]).mean(0)
     centres = np.zeros(len(periods))
     centres[periods > 0] = np.angle(phases) * periods[periods > 0] / (2 * np.pi)
@@ -76,4 +93,4 @@ def choose_view(source: Source, options: Options) -> View:
     if not source.state_names and degrees is None:
         free.add("degrees")
     trial = choose_reading(source.sample.wrapped(centres, periods), start, free)
-    return View(source, trial.reading, centres, periods)
+    return View(source, trial.reading, centres, periods, trial.pilot)

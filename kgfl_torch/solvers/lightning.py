@@ -22,7 +22,7 @@ from kgfl_torch.solvers.problem import Problem
 from kgfl_torch.solvers.single_step import single_step
 
 BATCH_SIZE = 8192
-RIDGE = 0.1
+RIDGE = 0.1  # on learned features, in standard errors of the first estimate
 LEAST_RIDGE = 3e-7  # keeps the Gram matrix positive definite in float64
 
 
@@ -95,7 +95,10 @@ class KGFLModule(lightning.LightningModule):
         # Optimisers and DDP refuse a module with nothing to train, which a fixed dictionary would be.
         self.idle = nn.Parameter(torch.zeros(1, dtype=torch.float64))
         survey = self.plan.survey
-        noise = min(chain.input_map.relative for chain in self.plan.chains) / survey.evidence.independent**0.5
+        noise = (
+            min(chain.input_map.relative for chain in self.plan.chains)
+            / survey.terms.evidence.independent**0.5
+        )
         self.ridge = max(LEAST_RIDGE, RIDGE * noise * self.transform.features.learnable)
         self.validated: list[Tensor] = []
 

@@ -1,6 +1,7 @@
 """Runs the Lightning module under a Trainer with early stopping."""
 
 import logging
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -16,10 +17,11 @@ from kgfl_torch.model.linearization import Linearization
 from kgfl_torch.selection.plan import Plan
 from kgfl_torch.solvers.lightning import BATCH_SIZE, KGFLDataModule, KGFLModule
 
+ENOUGH = 3e-4
 TRAINER: dict[str, Any] = {
     "accelerator": "cpu",
     "devices": 1,
-    "max_epochs": 60,
+    "max_epochs": 40,
     "logger": False,
     "enable_checkpointing": False,
     "enable_progress_bar": False,
@@ -33,11 +35,11 @@ TRAINER: dict[str, Any] = {
 class Training:
     """The Lightning solver with settings of your own, for `fit(data, solver=Training(...))`.
 
-    Training stops after `patience` epochs that lower the validation residual by less than 2 %. `trainer` holds
+    Training stops after `patience` epochs that lower the validation residual by less than 5 %, or once it is below 0.03 %. `trainer` holds
     arguments for `lightning.Trainer`, and `resume` is a checkpoint to go on from.
     """
 
-    patience: int = 6
+    patience: int = 4
     batch_size: int = BATCH_SIZE
     trainer: Mapping[str, Any] = field(default_factory=dict)
     resume: str | PathLike[str] | None = None
@@ -49,7 +51,9 @@ class Training:
         return module.to_model()
 
     def run(self, module: KGFLModule, data: KGFLDataModule) -> None:
-        stop = EarlyStopping("val/log_residual", min_delta=0.02, patience=self.patience)
+        stop = EarlyStopping(
+            "val/log_residual", min_delta=0.05, patience=self.patience, stopping_threshold=math.log(ENOUGH)
+        )
         settings = TRAINER | dict(self.trainer) | {"callbacks": [*self.trainer.get("callbacks", []), stop]}
         with quiet_lightning():
             resume = None if self.resume is None else str(self.resume)
@@ -75,6 +79,7 @@ def quiet_lightning() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PossibleUserWarning)
+            warnings.filterwarnings("ignore", ".*LeafSpec")
             yield
     finally:
         logger.setLevel(level)
