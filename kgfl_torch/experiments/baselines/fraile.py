@@ -12,14 +12,19 @@ class FraileMarchiTabuada:
     """Adapt y'' = a + b u while controlling y = x1, and apply u = (v - a) / b. It uses no offline data.
 
     A parabola through the last five samples gives y, y' and y''. a and b follow the normalised gradient of
-    the prediction error at `rate` per sample, with b kept within `gain_bounds`. v places the poles at
-    speed (-1 ± i). The input is zero until five samples have come.
+    the prediction error at `rate` per sample, with b kept within `gain_bounds`. v gives the loop its
+    natural `frequency` and `damping`. The input is zero until five samples have come.
     """
 
     def __init__(
-        self, dt: float, rate: float = 0.3, speed: float = 1.0, gain_bounds: tuple[float, float] = (0.2, 2.0)
+        self,
+        dt: float,
+        rate: float = 0.3,
+        frequency: float = 1.2,
+        damping: float = 0.7,
+        gain_bounds: tuple[float, float] = (0.2, 2.0),
     ) -> None:
-        self.rate, self.speed, self.gain_bounds = rate, speed, gain_bounds
+        self.rate, self.frequency, self.damping, self.gain_bounds = rate, frequency, damping, gain_bounds
         self.a: Tensor | float = 0.0
         self.b: Tensor | float = sum(gain_bounds) / 2
         self.outputs: deque[Tensor] = deque(maxlen=WINDOW)
@@ -38,6 +43,7 @@ class FraileMarchiTabuada:
             applied = self.input_weights.to(x) @ torch.stack(list(self.inputs))
             step = self.rate * (curvature - self.a - self.b * applied) / (1 + applied**2)
             self.a, self.b = self.a + step, (self.b + step * applied).clamp(*self.gain_bounds)
-            u = (-2 * self.speed * (self.speed * y + slope) - self.a) / self.b
+            v = -self.frequency * (self.frequency * y + 2 * self.damping * slope)
+            u = (v - self.a) / self.b
         self.inputs.append(u)
         return u[:, None]

@@ -84,12 +84,13 @@ def _on_the_state(model: Linearization, poles: Poles) -> Callable[[Tensor], Tens
 def _figure(plant: SquaredOutput, rollouts: dict[str, Rollout]) -> Figure:
     figure, (states, outputs) = panels(2)
     for law, rollout in reversed(rollouts.items()):
-        style = "k--" if law == "model-based" else "-"
-        states.plot(*rollout.x[0].T, style, label=law)
-        outputs.semilogy(rollout.t, plant.h(rollout.x[0]), style)
-    states.set(xlabel="$x_1$", ylabel="$x_2$", title="From (1, 0), poles -1, -2")
-    outputs.set(xlabel="t (s)", ylabel="y", title="The output")
-    states.legend(fontsize="small")
+        outputs.semilogy(rollout.t, plant.h(rollout.x[0]), "k--" if law == "model-based" else "-", label=law)
+        if law == "x and y":
+            states.plot(rollout.t, rollout.x[0], label=["$x_1$", "$x_2$"])
+    states.set(xlabel="t (s)", ylabel="x", title="Learned from x and y, poles -1, -2")
+    outputs.set(xlabel="t (s)", ylabel="y", title="The output under each law")
+    for axes in (states, outputs):
+        axes.legend(fontsize="small")
     return figure
 
 

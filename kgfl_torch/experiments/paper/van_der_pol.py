@@ -28,13 +28,13 @@ FITS: dict[str, dict[str, Any]] = {
 }
 MPC_GRID = {"order": (1, 3, 5), "horizon": (3, 10), "input_weight": (1.0, 0.3, 0.1, 0.03)}
 GRIDS: dict[str, dict[str, Any]] = {
-    "KGFL": {"frequency": (1.0, 0.8, 1.1, 1.2, 1.3, 1.4), "damping": (0.7, 0.5, 0.6, 0.8)},
+    "KGFL": {"frequency": (1.0, 1.1, 1.2, 1.3, 1.4, 1.5), "damping": (0.7, 0.6, 0.8, 0.9)},
     "Korda and Mezić": MPC_GRID,
     "Peitz, Otto and Rowley": MPC_GRID,
     "Fraile, Marchi and Tabuada": {
-        "speed": (0.7, 0.6, 0.85, 1.0),
+        "frequency": (1.1, 1.2, 1.3, 1.4),
+        "damping": (0.7, 0.8),
         "rate": (0.3, 0.1, 1.0),
-        "gain_bounds": ((0.2, 2.0), (0.8, 1.2)),
     },
 }
 
