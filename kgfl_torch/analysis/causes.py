@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from kgfl_torch.analysis.geometry import controllability_rank, involutivity_defect
@@ -51,9 +50,13 @@ def geometry(plan: Plan, upper_residual: float) -> Iterator[str]:
     # Brackets differentiate the learned fields, so they count only if those fit far better than the chains.
     suspect = rank == n and covered == n and upper_residual > max(1e-3, 2 * field_error)
     x, scale = spread_sample(plan, 24), survey.fields.features.dictionary.scale
-    settings = {"scale": scale, "tolerance": max(1e-3, field_error)}
+    tolerance = max(1e-3, field_error)
     if suspect and not survey.local.at_rest and n <= 4:
-        rank = int(controllability_rank(survey.fields.f, survey.fields.g, x, **settings).median())
+        rank = int(
+            controllability_rank(
+                survey.fields.f, survey.fields.g, x, scale=scale, tolerance=tolerance
+            ).median()
+        )
     if rank < n:
         yield (
             f"The plant is not controllable: the inputs reach only {rank} of its {n} state directions, so no "
@@ -61,16 +64,18 @@ def geometry(plan: Plan, upper_residual: float) -> Iterator[str]:
         )
     elif survey.local.rank < n:
         yield (
-            "The inputs lose their hold on the state at the operating point, though they have it elsewhere in "
-            "the data. Choose another operating_point."
+            "The inputs lose their hold on the state at the operating point, though they have it elsewhere "
+            "in the data. Choose another operating_point."
         )
     elif suspect and (depth := max(len(chain.K) for chain in plan.chains) - 2) >= 0:
-        defects = involutivity_defect(survey.fields.f, survey.fields.g, x, depth=min(depth, 2), **settings)
+        defects = involutivity_defect(
+            survey.fields.f, survey.fields.g, x, depth=min(depth, 2), scale=scale, tolerance=tolerance
+        )
         if (defect := float(defects.amax(-1).median())) > max(0.02, 5 * field_error):
             yield (
-                f"The plant's distribution span(g, ad_f g, ...) is not involutive (defect {defect:.2g}), so no "
-                "output linearizes it exactly and this model is a least-squares approximation. Stay near the "
-                "operating point, or give an output y of lower relative degree."
+                f"The plant's distribution span(g, ad_f g, ...) is not involutive (defect {defect:.2g}), so "
+                "no output linearizes it exactly and this model is a least-squares approximation. Stay "
+                "near the operating point, or give an output y of lower relative degree."
             )
 
 
@@ -92,14 +97,15 @@ def fit_quality(plan: Plan, held_out: Moments) -> Iterator[str]:
         misfit = ((errors**2 * there - others**2 * here) / (there - here)).clamp_min(0).sqrt() / sizes
     if ((misfit > POOR) & (misfit > 0.7 * relative)).any():
         yield (
-            f"The dictionary is too poor for this plant: {100 * relative.max():.0f} % of a rate is unexplained on "
-            "held-out data, and sensor noise does not account for it. Try dictionary=MLP() or add Functions([...]). "
-            "If neither helps, look for a disturbance or a state that was not logged."
+            f"The dictionary is too poor for this plant: {100 * relative.max():.0f} % of a rate is "
+            "unexplained on held-out data, and sensor noise does not account for it. Try dictionary=MLP() "
+            "or add Functions([...]). If neither helps, look for a disturbance or a state that was not "
+            "logged."
         )
     elif relative.max() > NOISY:
         yield (
-            f"Noise leaves {100 * relative.max():.0f} % of a rate unexplained. Record longer runs, with an input "
-            "that moves the plant further."
+            f"Noise leaves {100 * relative.max():.0f} % of a rate unexplained. Record longer runs, with an "
+            "input that moves the plant further."
         )
 
 
@@ -123,9 +129,9 @@ def singular(label: str, matrices: Tensor, x: Tensor, plan: Plan) -> Iterator[st
         distance = ((x - x[0]) / x.new_tensor(space.scale)).norm(dim=1)
         nearest = x[unsafe][distance[unsafe].argmin()]
         yield (
-            f"{label} becomes singular inside the data: {100 * unsafe.double().mean():.2g} % of the samples lie at "
-            f"or beyond that, the nearest at {named(space.names, nearest.tolist())}. Keep the loop on the "
-            "operating point's side."
+            f"{label} becomes singular inside the data: {100 * unsafe.double().mean():.2g} % of the samples "
+            f"lie at or beyond that, the nearest at {named(space.names, nearest.tolist())}. Keep the loop "
+            "on the operating point's side."
         )
 
 

@@ -45,7 +45,8 @@ def complete_diagnosis(model: Linearization, plan: Plan) -> None:
     diagnosis.notes = [
         f"The relative degree is {', '.join(map(str, model.relative_degree))}.",
         f"The operating point is {causes.named(space.names, space.centre)}.",
-        f"The input is read as {diagnosis.hold}, with a delay of {diagnosis.delay:.3g} samples ({seconds:.3g} s).",
+        f"The input is read as {diagnosis.hold}, with a delay of {diagnosis.delay:.3g} samples "
+        f"({seconds:.3g} s).",
         f"The residual is averaged over windows of {diagnosis.window} sample{'s' * (diagnosis.window > 1)}.",
         *(note for note in plan.view.source.notes if "angle" in note),
     ]
@@ -69,24 +70,24 @@ def target_warnings(model: Linearization, plan: Plan) -> Iterator[str]:
     if worst.real > -margin:
         state = "unstable" if worst.real > margin else "not damped"
         yield (
-            f"The zero dynamics are {state} at the operating point (eigenvalue {worst:.3g}), so the states that z "
-            "leaves out will not settle under control. Choose another output."
+            f"The zero dynamics are {state} at the operating point (eigenvalue {worst:.3g}), so the states "
+            "that z leaves out will not settle under control. Choose another output."
         )
     if not survey.local.at_rest:
         yield (
-            "The operating point is not an equilibrium: no input holds the plant there. The controller settles "
-            "where the output has the same value, if anywhere. Give an operating_point at rest."
+            "The operating point is not an equilibrium: no input holds the plant there. The controller "
+            "settles where the output has the same value, if anywhere. Give an operating_point at rest."
         )
     point, n = np.array(survey.space.centre), len(survey.space.names)
     low, high = model.region.low[:n].numpy(), model.region.high[:n].numpy()
     if (np.abs(point - (low + high) / 2) > 0.6 * (high - low)).any():
         yield (
-            "The operating point lies outside the data, where the model extrapolates. Record data around it, or "
-            "choose another operating_point."
+            "The operating point lies outside the data, where the model extrapolates. Record data around "
+            "it, or choose another operating_point."
         )
     for name, chain in zip(model.signals.output_names, plan.chains, strict=False):
         if chain.output_error > causes.POOR:
             yield (
-                f"The dictionary misses {100 * chain.output_error:.0f} % of the output {name} as a function of the "
-                "states. Unless that is sensor noise, add its formula to phi with Functions([...])."
+                f"The dictionary misses {100 * chain.output_error:.0f} % of the output {name} as a function "
+                "of the states. Unless that is sensor noise, add its formula to phi with Functions([...])."
             )

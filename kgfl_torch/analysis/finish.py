@@ -40,7 +40,7 @@ def finish(plan: Plan, refit: LinearSolver | None = None) -> Linearization:
 
 def bounding_stream(plan: Plan, model: Linearization) -> Iterator[Windows]:
     """The windows of all the data, widening the model's region and input range as they pass."""
-    low, high = np.inf, -np.inf
+    low, high = np.array(np.inf), np.array(-np.inf)
     for chunk in plan.view.source.chunks():
         windows = plan.view.windows(chunk)
         low, high = (

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -98,7 +99,7 @@ class Blocks:
 
     def chunks(self) -> Iterator[Log]:
         bounds = [*self.edges[: -1 : max(1, CHUNK_ROWS // self.size)], len(self.data)]
-        for start, stop in zip(bounds, bounds[1:], strict=False):
+        for start, stop in pairwise(bounds):
             yield self.rows(start, stop)
 
     def rows(self, start: int, stop: int) -> Log:

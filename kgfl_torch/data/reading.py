@@ -80,7 +80,7 @@ class Reading:
         return self.reach if self.hold == "smooth" else 1
 
     def _stencil(self, derivative: int) -> tuple[tuple[float, ...], int]:
-        """Weights of consecutive samples of y that give one of its derivatives, and the first one's offset."""
+        """Weights of samples of y that give one of its derivatives, and the first one's offset."""
         if not self.degrees:
             return (1.0,), 0
         if self.scheme == "forward":
@@ -94,7 +94,7 @@ class Reading:
         return polynomial_weights(width, degree, derivative), -((width - 1) // 2)
 
     def _taps(self) -> tuple[tuple[float, ...], int]:
-        """Weights of consecutive inputs that give the one acting on an interval, and the first one's offset."""
+        """Weights of inputs that give the one acting on an interval, and the first one's offset."""
         if self.scheme == "forward":
             return (1.0,), 0
         lead = 0.5 * (1 - self._order % 2) - self.delay
@@ -121,7 +121,7 @@ def held_weights(order: int, lead: float) -> tuple[tuple[float, ...], int]:
 
 @lru_cache(256)
 def interval_mean(reach: int, shift: float) -> tuple[float, ...]:
-    """Weights of 2 * reach samples for their interpolant's mean over the middle interval, moved by `shift`."""
+    """Weights of 2 * reach samples for their interpolant's mean over the middle step, moved by `shift`."""
     nodes = (np.arange(2 * reach) - reach + 0.5) / reach
     primitives = legendre.legint(np.linalg.inv(legendre.legvander(nodes, 2 * reach - 1)), scl=reach)
     ends = legendre.legval((shift + np.array([-0.5, 0.5])) / reach, primitives)
@@ -133,4 +133,4 @@ def polynomial_weights(width: int, degree: int, derivative: int) -> tuple[float,
     """Savitzky-Golay weights. SciPy's, in powers of the offset, lose their digits at these degrees."""
     nodes = (np.arange(width) - (width - 1) / 2) / (width / 2)
     fits = np.linalg.pinv(legendre.legvander(nodes, degree))
-    return tuple(legendre.legval(0.0, legendre.legder(fits, derivative, scl=2 / width)).tolist())
+    return tuple(np.ravel(legendre.legval(0.0, legendre.legder(fits, derivative, scl=2 / width))).tolist())

@@ -14,6 +14,11 @@ MIN_INTERVALS = 40
 class Source:
     """The signals' names, a bounded `sample`, and `chunks` of all the rows."""
 
+    state_names: tuple[str, ...]
+    input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    dt: float
+
     def __init__(self, data: Trajectories | Sequence[Trajectories]) -> None:
         self.parts = [data] if isinstance(data, Trajectories) else data
         if not isinstance(self.parts, Sequence) or not len(self.parts):
@@ -23,7 +28,7 @@ class Source:
             only.check_columns()
         self.notes: dict[str, None] = {}
         self.periods: dict[str, float] = {}
-        self.names: tuple[tuple[str, ...], ...] = ()
+        self.names: list[tuple[str, ...]] = []
         count = len(self.parts)
         picks = np.linspace(0, count - 1, min(count, SAMPLE_BLOCKS)).round().astype(int)
         self.turns = {int(index): turn for turn, index in enumerate(picks)}
@@ -48,7 +53,7 @@ class Source:
         data = self.parts[index]
         if not isinstance(data, Trajectories):
             raise not_trajectories(data)
-        names = (data.state_names, data.input_names, data.output_names)
+        names = [data.state_names, data.input_names, data.output_names]
         if not self.names:
             self.names, self.dt = names, data.dt
         if names != self.names or abs(data.dt / self.dt - 1) > 0.05:

@@ -1,7 +1,8 @@
 """Weighted averages over stretches of a run: the weak form of a differential equation."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -87,8 +88,8 @@ class Windows:
             yield from (self.take(slice(k, k + count)) for k in range(0, len(self), count))
 
     def to(self, device: torch.device | str) -> "Windows":
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return Windows(**{k: v.to(device) if isinstance(v, Tensor) else v for k, v in values.items()})
+        moved: dict[str, Any] = {k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)}
+        return replace(self, **moved)
 
     def _covered(self, first: Tensor, start: int, stop: int) -> Tensor:
         """A mask of the samples from first + start up to first + stop."""

@@ -57,6 +57,7 @@ class Custom(Dictionary):
 def as_dictionary(module: object) -> Dictionary:
     if not isinstance(module, nn.Module):
         raise KGFLError(
-            f"A dictionary must be Hermite(...), MLP(...), Functions([...]) or a torch module, not {module!r}."
+            "A dictionary must be Hermite(...), MLP(...), Functions([...]) or a torch module, not "
+            f"{module!r}."
         )
     return module if isinstance(module, Dictionary) else Custom(module)

@@ -3,9 +3,9 @@
 import itertools
 import math
 from collections.abc import Collection, Sequence
-from numbers import Integral
 from typing import Any, TypeVar
 
+import numpy as np
 import sympy
 import torch
 from torch import Tensor
@@ -26,13 +26,16 @@ class Hermite(Dictionary):
     tensor([1., 2., 3.])
     """
 
+    order: int
+    total_degree: bool
+    degrees: Sequence[Sequence[int]] | None
     table_rows: Tensor
 
     def __init__(
         self, order: int = 3, total_degree: bool = False, *, degrees: Sequence[Sequence[int]] | None = None
     ) -> None:
         super().__init__()
-        if isinstance(order, bool) or not isinstance(order, Integral) or not 0 <= order <= 50:
+        if isinstance(order, bool) or not isinstance(order, int | np.integer) or not 0 <= order <= 50:
             raise KGFLError(f"The Hermite order must be a whole number from 0 to 50, not {order!r}.")
         self.order, self.total_degree, self.degrees = int(order), bool(total_degree), degrees
 

@@ -52,7 +52,8 @@ def save(model: Linearization, path: str | os.PathLike[str]) -> None:
 def load(path: str | os.PathLike[str], dictionary: nn.Module | Sequence[nn.Module] = ()) -> Linearization:
     """Read a model that `model.save` wrote.
 
-    The file holds no code. If the fit used modules of your own, pass new ones of the same shape as `dictionary`.
+    The file holds no code. If the fit used modules of your own, pass new ones of the same shape as
+    `dictionary`.
     """
     if not Path(path).is_file():
         raise KGFLError(f"There is no file {path}. Give the path of a model.safetensors.")
@@ -64,8 +65,8 @@ def load(path: str | os.PathLike[str], dictionary: nn.Module | Sequence[nn.Modul
                 raise KGFLError(damaged.format("it lacks the format's mark"))
             if int(metadata["version"]) > VERSION:
                 raise KGFLError(
-                    f"{path} has format version {metadata['version']}, which is newer than the {VERSION} that "
-                    "this release reads. Upgrade kgfl_torch."
+                    f"{path} has format version {metadata['version']}, which is newer than the {VERSION} "
+                    "that this release reads. Upgrade kgfl_torch."
                 )
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         if checksum(metadata["model"], tensors) != metadata["sha256"]:

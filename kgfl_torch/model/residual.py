@@ -15,11 +15,11 @@ PIECE_VALUES = 2**21  # features held in memory at once
 
 @dataclass(frozen=True)
 class Moments:
-    """All that the residual needs of the data: the windows' rates and means of D(x), and means of features * u.
+    """What the residual needs of the data: rates and means of D(x), and means of features * u.
 
     `table` is (rows, 2 depth + m, terms). The residual is linear in its rows, so any orthogonal mix of the
-    windows serves, and a QR factor of a few rows stands for millions. Sums of squares over rows are means over
-    windows.
+    windows serves, and a QR factor of a few rows stands for millions. Sums of squares over rows are means
+    over windows.
     """
 
     table: Tensor

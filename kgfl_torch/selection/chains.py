@@ -47,8 +47,8 @@ def build_chains(survey: Survey, view: View, options: Options) -> list[Chain]:
     local = working_model(survey)
     if 0 in local.indices:
         raise KGFLError(
-            f"The {m} inputs move the state in only {np.count_nonzero(local.indices)} independent directions. "
-            "Leave out an input that repeats another, or record again with more excitation."
+            f"The {m} inputs move the state in only {np.count_nonzero(local.indices)} independent "
+            "directions. Leave out an input that repeats another, or record again with more excitation."
         )
     degrees = degrees or local.indices
     return [
@@ -98,8 +98,8 @@ class Builder:
         fit = self.evidence.regress(K[-1], candidates, self.sparse)
         if not fit.terms[DRIVEN:].any():
             raise KGFLError(
-                f"The input has no measurable effect on derivative {len(K)} of an output, so eta would be zero. "
-                "Check relative_degree and the outputs, or record again with more excitation."
+                f"The input has no measurable effect on derivative {len(K)} of an output, so eta would be "
+                "zero. Check relative_degree and the outputs, or record again with more excitation."
             )
         return fit
 

@@ -102,7 +102,7 @@ class Shapes:
                 for key in keys if sweep == 0 else list(found) * (len(found) > 1):
                     found.pop(key, None)
                     others = [shape(i, value) for (shape, i), value in found.items()]
-                    if value := self._best(*key, self.pilot.gain(others)):
+                    if value := self._best(key[0], key[1], self.pilot.gain(others)):
                         found[key] = value
         waves, steps = (
             {(i, v) for (s, i), v in found.items() if s == shape} for shape in (self._wave, self._step)

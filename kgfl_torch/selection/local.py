@@ -92,7 +92,7 @@ def value_and_slopes(features: Features, x: Tensor, wanted: np.ndarray) -> tuple
 
 
 def staircase(A: np.ndarray, B: np.ndarray, margin: float) -> list[np.ndarray]:
-    """The directions that the first of the systems (copies, n, ...) reaches by more than the others differ."""
+    """Directions that the first of the systems (copies, n, n) reaches by more than the others differ."""
     n = A.shape[-1]
     reach: list[np.ndarray] = []
     unreached, pushed = np.broadcast_to(np.eye(n), A.shape), B

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -50,11 +50,11 @@ class Options:
             check_choice("hold", self.hold, HOLDS)
         if not isinstance(self.sparse, bool):
             raise KGFLError(f"sparse must be True or False, not {self.sparse!r}.")
-        if self.window is not None and not (isinstance(self.window, Integral) and self.window >= 1):
+        if self.window is not None and not (isinstance(self.window, int | np.integer) and self.window >= 1):
             raise KGFLError(f"window must be a whole number of samples, at least 1, not {self.window!r}.")
         if self.delay is not None and not (isinstance(self.delay, Real) and math.isfinite(self.delay)):
             raise KGFLError(f"delay must be a number of samples, such as 1.5, not {self.delay!r}.")
-        if not (isinstance(self.seed, Integral) and 0 <= self.seed < 2**63):
+        if not (isinstance(self.seed, int | np.integer) and 0 <= self.seed < 2**63):
             raise KGFLError(f"seed must be a whole number, at least 0, not {self.seed!r}.")
         if self.scheme == "forward" and (self.delay or self.hold == "smooth"):
             raise KGFLError(
@@ -67,7 +67,7 @@ class Options:
             return None
         given = np.array(self.relative_degree, dtype=object)
         degrees = (given.item(),) * inputs if given.ndim == 0 else tuple(given)
-        if len(degrees) != inputs or not all(isinstance(r, Integral) and r >= 1 for r in degrees):
+        if len(degrees) != inputs or not all(isinstance(r, int | np.integer) and r >= 1 for r in degrees):
             raise KGFLError(
                 f"relative_degree must be a positive whole number, or one for each of the {inputs} inputs, "
                 f"not {self.relative_degree!r}."

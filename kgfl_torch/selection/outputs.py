@@ -11,6 +11,7 @@ from kgfl_torch.errors import KGFLError
 from kgfl_torch.selection.evidence import MEAN, RATE, Evidence
 from kgfl_torch.selection.local import LocalModel
 from kgfl_torch.selection.pilot import RESOLUTION
+from kgfl_torch.selection.sparse import r_factor
 from kgfl_torch.solvers.problem import best_plane
 
 MAX_CANDIDATES = 130
@@ -28,7 +29,8 @@ class Anchor(NamedTuple):
 
 def anchors(local: LocalModel, degrees: Sequence[int]) -> list[Anchor]:
     """For each degree r, a direction that the input first moves after r derivatives."""
-    n, found = len(local.A), {}
+    n = len(local.A)
+    found: dict[int, Anchor] = {}
 
     def untouched(steps: int) -> np.ndarray:
         return null_space(np.hstack([np.zeros((n, 1)), *local.reach[:steps]]).T).T
@@ -59,7 +61,7 @@ def leading_columns(rows: np.ndarray) -> list[int]:
 def simplest_output(
     evidence: Evidence, local: LocalModel, anchor: Anchor, degree: int, phi: np.ndarray
 ) -> np.ndarray:
-    """K (features,) of an h whose first degree - 1 derivatives are free of the input, in its pivot's units."""
+    """K (features,) of an h whose first degree - 1 derivatives are free of u, in its pivot's units."""
     n, pivot = len(local.A), anchor.pivots[-1]
     start = np.eye(1, evidence.shape[1], 1 + pivot)[0]
     if degree == 1:
@@ -87,7 +89,7 @@ def simplest_output(
 def upper_rows(
     evidence: Evidence, local: LocalModel, anchor: Anchor, degree: int, terms: np.ndarray
 ) -> np.ndarray:
-    """The matrix that takes h's coefficients to the upper rows' residual, when the rest of z is the best for h."""
+    """The matrix from h's coefficients to the upper rows' residual, with the rest of z at its best."""
     rates, means = evidence.table[:, RATE][:, terms], evidence.table[:, MEAN][:, np.append(0, terms)]
     errors = np.zeros((0, len(terms)))
     for k in reversed(range(degree - 1)):
@@ -96,7 +98,7 @@ def upper_rows(
         ridge = np.diag(1e-9 * weight * np.linalg.norm(means, axis=0))
         below = np.vstack([np.pad(errors, ((0, 0), (1, 0))), ridge])
         stack = np.block([[-weight * means, weight * rates], [below, np.zeros((len(below), len(terms)))]])
-        errors = np.linalg.qr(stack, mode="r")[1 + len(terms) :, 1 + len(terms) :]
+        errors = r_factor(stack)[1 + len(terms) :, 1 + len(terms) :]
     return errors
 
 
@@ -115,8 +117,8 @@ def given_output(
     every = max(1, len(x) // 4000)
     x, y, K = x[::every], y[::every], np.zeros(evidence.shape[1])
     table = np.c_[evidence.features(torch.from_numpy(x.copy())).numpy()[:, phi], y] / len(y) ** 0.5
-    folds = [np.linalg.qr(part, mode="r") for part in np.array_split(table, 4)]
-    table = np.linalg.qr(np.vstack(folds), mode="r")
+    folds = [r_factor(part) for part in np.array_split(table, 4)]
+    table = r_factor(np.vstack(folds))
     fit = evidence.search(table, folds, evidence.complexity[phi], RESOLUTION / 10 * y.std())
     K[phi] = fit.coefficients
     return K, fit.error / y.std()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from torch import Tensor
 from kgfl_torch.data.windows import Windows
 from kgfl_torch.dictionaries.base import Space
 from kgfl_torch.dictionaries.hermite import Hermite
+from kgfl_torch.selection.sparse import r_factor
 
 EXACT = 2e-3  # a relative residual below which there is nothing left to explain
 RESOLUTION = 1e-4  # relative effects below this may be errors of the quadrature
@@ -20,7 +21,7 @@ RESOLUTION = 1e-4  # relative effects below this may be errors of the quadrature
 
 @dataclass(frozen=True)
 class Errors:
-    """Mean squares for each row: of the rate, of what the state leaves of it, and of what the input then does."""
+    """Mean squares for each row: of the rate, of what the state leaves of it, and of what u then leaves."""
 
     total: np.ndarray
     undriven: np.ndarray
@@ -47,15 +48,15 @@ class Errors:
 
 
 class Pilot:
-    """Regresses the rates of some states (`rows`) on low-order polynomials, signs, and polynomials times u."""
+    """Regresses the rates of the states in `rows` on cubics, signs, and quadratics times u."""
 
     def __init__(self, windows: Windows, rows: Sequence[int]) -> None:
         self.windows = windows
         # The middle of each window, since a stencil may have spoilt the states near a break.
         self.states = inside = windows.samples[windows.first + windows.length // 2]
         n, m = inside.shape[1], windows.u.shape[1]
-        moments = (tuple(values.tolist()) for values in (inside.mean(0), inside.std(0).clamp_min(1e-300)))
-        space = Space(Space.standard(n).names, *moments, (0.0,) * n)
+        centre, scale = inside.mean(0).tolist(), inside.std(0).clamp_min(1e-300).tolist()
+        space = replace(Space.standard(n), centre=tuple(centre), scale=tuple(scale))
         budget = min(90.0, windows.independent / 6)
         order = largest_order(n, 3, budget)
         polynomials = Hermite(order, total_degree=True).bind(space).features(windows.x)
@@ -80,7 +81,7 @@ class Pilot:
 
     @cached_property
     def visits(self) -> float:
-        """How many unrelated states the data passes through. One slow run has few, however many its samples."""
+        """How many unrelated states the data passes through. One slow run has few, however dense."""
         return float(np.exp(np.log(independent_rows((self.states - self.states.mean(0)).numpy())).mean()))
 
     def driven(self, features: Tensor, u: Tensor | None = None) -> Tensor:
@@ -116,7 +117,7 @@ class Pilot:
         """The least share of any mix of the inputs that is not a function of the state."""
         inputs = self.driven(self.gamma[:, :1])
         factor = gram_factor([self.theta, inputs])[1:, -inputs.shape[1] :]
-        shares = factor[-inputs.shape[1] :] @ np.linalg.inv(np.linalg.qr(factor, mode="r"))
+        shares = factor[-inputs.shape[1] :] @ np.linalg.inv(r_factor(factor))
         return float(np.linalg.svd(shares, compute_uv=False).min())
 
 
@@ -134,7 +135,7 @@ def largest_order(n: int, most: int, terms: float, least: int = 1) -> int:
 
 
 def gram_factor(blocks: Sequence[Tensor]) -> np.ndarray:
-    """R of the blocks side by side, per row. Cholesky is accurate enough to compare errors, and quicker than QR."""
+    """R of the blocks side by side, per row. Cholesky is quick, and accurate enough to compare errors."""
     columns = torch.cat([block.T for block in blocks])
     gram = (columns @ columns.T).numpy() / columns.shape[1]
     return np.linalg.cholesky(gram + np.diag(1e-11 * gram.diagonal() + 1e-200)).T

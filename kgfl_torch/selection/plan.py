@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import torch
@@ -25,7 +26,7 @@ SIMPLICITY = 3e-3
 
 @dataclass
 class Plan:
-    """`drift` is the problem of learning the fields, where a learnable D(x) needs better ones than the survey's."""
+    """`drift` is the problem of learning f and g anew, which a learnable D(x) needs."""
 
     view: View
     survey: Survey
@@ -40,7 +41,7 @@ def make_plan(data: Trajectories | Sequence[Trajectories], options: Options) -> 
     chains = build_chains(survey, view, options)
     lie = options.form == "lie" and not view.reading.degrees
     drift = drift_problem(survey) if lie else None
-    fields = drift.transform if drift else survey.fields
+    fields = cast(Fields, drift.transform) if drift else survey.fields
     return Plan(view, survey, chains, chain_problem(survey, chains, fields if lie else None), drift)
 
 

@@ -18,7 +18,7 @@ from kgfl_torch.selection.options import Options
 
 
 class Role(NamedTuple):
-    """One of phi, theta and gamma. While terms are chosen, the default library stands in for a learnable one."""
+    """One of phi, theta and gamma. In the survey, the default library stands in for a learnable one."""
 
     candidates: np.ndarray  # a mask on the survey's features
     learnable: Dictionary | None

@@ -1,4 +1,4 @@
-"""Sparse regression: the fewest and simplest columns that explain a target on data they were not fitted to."""
+"""Sparse regression: the fewest and simplest columns that predict a target on held-out data."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -41,7 +41,8 @@ class Search:
         self.unit = np.asfortranarray(self.table / self.norms)
         self.relative_floor = self.floor / self.norms[-1] ** 2 + 1e-22
         best: list[int] = []
-        best_score, tried = np.log(float(self.table[:, -1].any()) + self.relative_floor), set()
+        tried: set[tuple[int, ...]] = set()
+        best_score = np.log1p(self.relative_floor)
         for level in np.unique(self.complexity):
             pool = np.flatnonzero(self.complexity <= level)
             # Starting from every column gets round those that mislead a greedy start.
@@ -58,8 +59,8 @@ class Search:
         return least_squares(self.table, self._trim(best))
 
     def _trim(self, support: list[int]) -> list[int]:
-        """Where the error drops off a cliff to a negligible size, the law is exact. Later terms fit the quadrature."""
-        left = np.linalg.qr(self.table[:, [*support, -1]], mode="r")[:, -1] ** 2
+        """Where the error drops off a cliff to almost nothing, later terms only fit the quadrature's."""
+        left = r_factor(self.table[:, [*support, -1]])[:, -1] ** 2
         errors = np.sqrt(np.append(left[::-1].cumsum()[::-1], 0.0))  # of each leading part
         enough = min(2 * errors[len(support)], self.negligible)
         sizes = (k for k in range(1, len(support)) if errors[k] <= min(enough, errors[k - 1] / 8))
@@ -68,7 +69,8 @@ class Search:
     def _grow(self, start: list[int], pool: np.ndarray) -> list[int]:
         """Forward selection by Gram-Schmidt, after the independent columns of `start`."""
         rest = np.asfortranarray(self.unit[:, np.append(pool, -1)])
-        forced, support, misses = np.searchsorted(pool, start).tolist(), [], 0
+        support: list[int] = []
+        forced, misses = np.searchsorted(pool, start).tolist(), 0
         while len(support) < min(self.most, MAX_SELECTED, len(pool)) and (forced or misses < OVERSHOOT):
             if forced:
                 pick = forced.pop(0)
@@ -93,7 +95,7 @@ class Search:
         """Backward elimination: the best subset on its path, the most needed column first."""
         if not support:
             return []
-        R = np.linalg.qr(self.unit[:, [*support, -1]], mode="r")
+        R = r_factor(self.unit[:, [*support, -1]])
         k = len(support)
         inverse, projected = solve_triangular(R[:k, :k], np.eye(k), check_finite=False), R[:k, -1]
         error, costs = float(R[k:, -1] @ R[k:, -1]) + self.relative_floor, self.costs[support]
@@ -117,7 +119,7 @@ class Search:
         errors = np.zeros(k)
         for index, part in enumerate(parts):
             others = parts[:index] + parts[index + 1 :] or parts
-            R = np.linalg.qr(np.vstack([*others, 1e-12 * np.eye(k + 1)]), mode="r")
+            R = r_factor(np.vstack([*others, 1e-12 * np.eye(k + 1)]))
             steps = solve_triangular(R[:k, :k], part[:, :k].T, trans="T", check_finite=False).T * R[:k, -1]
             errors += ((part[:, -1:] - steps.cumsum(1)) ** 2).sum(0)
         scores = np.log(errors + self.relative_floor) + self.costs[support].cumsum()
@@ -127,9 +129,11 @@ class Search:
 def least_squares(table: np.ndarray, support: list[int]) -> Fit:
     """Regress the last column of `table` on those in `support`."""
     k, columns = len(support), table[:, [*support, -1]]
-    R = np.linalg.qr(
-        np.vstack([columns, np.diag(1e-12 * np.linalg.norm(columns, axis=0) + 1e-300)]), mode="r"
-    )
+    R = r_factor(np.vstack([columns, np.diag(1e-12 * np.linalg.norm(columns, axis=0) + 1e-300)]))
     coefficients = np.zeros(table.shape[1] - 1)
     coefficients[support] = solve_triangular(R[:k, :k], R[:k, -1], check_finite=False)
     return Fit(coefficients, support, abs(float(R[k, k])), R[:k, :k])
+
+
+def r_factor(matrix: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))

@@ -13,7 +13,6 @@ from kgfl_torch.selection.evidence import DRIVEN, MEAN, Evidence, Regression
 from kgfl_torch.selection.library import Library, default_library
 from kgfl_torch.selection.local import Linearizer
 from kgfl_torch.selection.options import Options
-from kgfl_torch.selection.pilot import Pilot
 from kgfl_torch.selection.roles import Role, Wishes, carried, kept
 from kgfl_torch.selection.timing import measured_rows
 from kgfl_torch.selection.view import View
@@ -126,7 +125,7 @@ def survey_plant(view: View, options: Options) -> Survey:
 
 
 def first_survey(view: View, options: Options) -> Survey:
-    """Survey about the given operating point. By default that is the origin, or an equilibrium in the data."""
+    """Survey about the operating point. By default that is the origin, or an equilibrium in the data."""
     if (point := options.point(view.names)) is not None:
         return Survey(view, options, point)
     x = view.pilot.states

@@ -77,9 +77,9 @@ def choose_window(log: Log, reading: Reading, free: Collection[str]) -> Trial:
             break
     if not trials:
         raise KGFLError(
-            f"Runs of about {log.typical_steps} intervals, {len(log.u)} rows in all, leave too few windows of "
-            f"{reading.window} samples at a delay of {reading.delay:g}. Record longer or more runs, or lower "
-            "window, delay or relative_degree."
+            f"Runs of about {log.typical_steps} intervals, {len(log.u)} rows in all, leave too few windows "
+            f"of {reading.window} samples at a delay of {reading.delay:g}. Record longer or more runs, or "
+            "lower window, delay or relative_degree."
         )
     return min(trials, key=lambda trial: trial.score)
 

@@ -32,8 +32,8 @@ def iterative(problem: Problem, moments: Moments) -> None:
                 break
         else:
             raise KGFLError(
-                f"Algorithm 1 had not converged after {MAX_ITERATIONS:,} iterations, because terms of K, G and J "
-                "are nearly alike on this data. Use solver='single_step', or a smaller dictionary."
+                f"Algorithm 1 had not converged after {MAX_ITERATIONS:,} iterations, because terms of K, G "
+                "and J are nearly alike on this data. Use solver='single_step', or a smaller dictionary."
             )
         solved = [
             torch.linalg.solve_triangular(R, c[:, None], upper=True)

@@ -54,8 +54,8 @@ class KGFLDataModule(lightning.LightningDataModule):
         super().__init__()
         if not isinstance(batch_size, int) or batch_size < 256:
             raise KGFLError(
-                f"batch_size must be a whole number of at least 256 windows, not {batch_size!r}: each batch has "
-                "to determine K, G and J by itself."
+                f"batch_size must be a whole number of at least 256 windows, not {batch_size!r}: each batch "
+                "has to determine K, G and J by itself."
             )
         self.plan = data if isinstance(data, Plan) else make_plan(data, Options.of(options))
         windows = self.plan.view.windows(joined(list(self.plan.view.source.chunks())))
@@ -74,8 +74,8 @@ class KGFLDataModule(lightning.LightningDataModule):
 class KGFLModule(lightning.LightningModule):
     """Minimises the Brunovsky-form residual by variable projection.
 
-    Every evaluation solves K, G and J exactly, and L-BFGS moves only the dictionary's weights, `iterations` times
-    for each batch. Ranks add up their Gram matrices, so any number of them solves the same problem.
+    Every evaluation solves K, G and J exactly, and L-BFGS moves only the dictionary's weights, `iterations`
+    times for each batch. Ranks add up their Gram matrices, so any number of them solves the same problem.
     `to_model` returns the model with the least validation residual so far.
     """
 
@@ -126,7 +126,9 @@ class KGFLModule(lightning.LightningModule):
     @torch.no_grad()
     def on_train_batch_end(self, outputs: Any, batch: Windows, index: int) -> None:
         if self.trainer.is_last_batch or index + 1 == self.trainer.num_training_batches:
-            gram = torch.stack([self._gram(part.to(self.device)) for part in self.trainer.train_dataloader])
+            gram = torch.stack(
+                [self._gram(part.to(self.device)) for part in self.trainer.train_dataloader or ()]
+            )
             single_step(self.problem.to(self.device), self._moments(gram.sum(0), self.ridge))
             self._report("train", gram.sum(0))
 

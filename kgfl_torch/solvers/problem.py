@@ -1,4 +1,4 @@
-"""The least-squares problem: the residual, which coefficients are free, and what rules out useless answers."""
+"""The least-squares problem: the residual, its free coefficients, and what rules out useless answers."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -20,7 +20,7 @@ class Coefficients(NamedTuple):
 
 
 class System(NamedTuple):
-    """Minimise |matrix c - target| over one chain's free coefficients c, of which `sizes` are K's, G's and J's."""
+    """Minimise |matrix c - target| over one chain's free coefficients. `sizes` counts K's, G's and J's."""
 
     matrix: Tensor
     target: Tensor
@@ -29,7 +29,7 @@ class System(NamedTuple):
 
 @dataclass
 class Problem:
-    """Minimise the weighted residual over the `free` coefficients of `transform`. The others keep their values.
+    """Minimise the weighted residual over the `free` coefficients of `transform`. The rest stay fixed.
 
     K = 0, a constant h and conserved quantities all have no residual. Two linear constraints exclude them.
     The plane that best fits h has slope 1 along the last of the chain's `pivots`, and 0 along the others.

@@ -35,8 +35,9 @@ TRAINER: dict[str, Any] = {
 class Training:
     """The Lightning solver with settings of your own, for `fit(data, solver=Training(...))`.
 
-    Training stops after `patience` epochs that lower the validation residual by less than 5 %, or once it is below 0.03 %. `trainer` holds
-    arguments for `lightning.Trainer`, and `resume` is a checkpoint to go on from.
+    Training stops after `patience` epochs that lower the validation residual by less than 5 %, or once it is
+    below 0.03 %. `trainer` holds arguments for `lightning.Trainer`, and `resume` is a checkpoint to go on
+    from.
     """
 
     patience: int = 4
@@ -54,7 +55,9 @@ class Training:
         stop = EarlyStopping(
             "val/log_residual", min_delta=0.05, patience=self.patience, stopping_threshold=math.log(ENOUGH)
         )
-        settings = TRAINER | dict(self.trainer) | {"callbacks": [*self.trainer.get("callbacks", []), stop]}
+        settings: dict[str, Any] = (
+            TRAINER | dict(self.trainer) | {"callbacks": [*self.trainer.get("callbacks", []), stop]}
+        )
         with quiet_lightning():
             resume = None if self.resume is None else str(self.resume)
             lightning.Trainer(**settings).fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
