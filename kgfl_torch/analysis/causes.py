@@ -15,7 +15,7 @@ from kgfl_torch.selection.survey import INSEPARABLE
 
 POOR = 0.05  # a relative residual worth a warning
 NOISY = 0.3
-LITTLE_EXCITATION = 0.1
+LITTLE_EXCITATION = 0.06
 
 
 def excitation(plan: Plan) -> Iterator[str]:
@@ -24,8 +24,8 @@ def excitation(plan: Plan) -> Iterator[str]:
         yield INSEPARABLE.format(how="almost", share=100 * survey.excitation)
         return
     for chain in plan.chains:
-        fit, table = chain.input_map, survey.terms.evidence.table
-        effect = np.linalg.norm(np.einsum("wjt,jt->w", table[:, 2:], fit.coefficients[2:]))
+        fit = chain.input_map
+        effect = survey.terms.evidence.input_effect(fit)
         doubt = (
             fit.error
             / effect

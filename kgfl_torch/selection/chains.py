@@ -126,7 +126,5 @@ class Builder:
         driven = self.evidence.regress(
             K, self.evidence.candidates(phi | self.survey.terms.theta.candidates, phi)
         )
-        effect = np.linalg.norm(
-            np.einsum("wjt,jt->w", self.evidence.table[:, DRIVEN:], driven.coefficients[DRIVEN:])
-        )
+        effect = self.evidence.input_effect(driven)
         return bool(effect > self.quadrature_error * driven.total and driven.error < 0.9 * undriven.error)

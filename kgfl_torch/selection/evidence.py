@@ -57,6 +57,10 @@ class Evidence:
     def rate_size(self, K: np.ndarray) -> float:
         return max(float(np.linalg.norm(self.table[:, RATE] @ K)), 1e-300)
 
+    def input_effect(self, fit: Regression) -> float:
+        """The RMS of the fit's terms in u."""
+        return float(np.linalg.norm(np.tensordot(self.table[:, DRIVEN:], fit.coefficients[DRIVEN:])))
+
     def candidates(self, means: np.ndarray, driven: np.ndarray | bool = False) -> np.ndarray:
         mask = np.zeros(self.shape, bool)
         mask[MEAN], mask[DRIVEN:] = means, driven

@@ -10,7 +10,7 @@ import torch
 from scipy.fft import irfft, next_fast_len, rfft
 from torch import Tensor
 
-from kgfl_torch.data.windows import Windows
+from kgfl_torch.data.windows import Windows, stride
 from kgfl_torch.dictionaries.base import Space
 from kgfl_torch.dictionaries.hermite import Hermite
 from kgfl_torch.selection.sparse import r_factor
@@ -56,10 +56,10 @@ class Pilot:
         self.states = inside = windows.samples[windows.first + windows.length // 2]
         n, m = inside.shape[1], windows.u.shape[1]
         centre, scale = inside.mean(0).tolist(), inside.std(0).clamp_min(1e-300).tolist()
-        space = replace(Space.standard(n), centre=tuple(centre), scale=tuple(scale))
+        self.space = replace(Space.standard(n), centre=tuple(centre), scale=tuple(scale))
         budget = min(90.0, windows.independent / 6)
         order = largest_order(n, 3, budget)
-        polynomials = Hermite(order, total_degree=True).bind(space).features(windows.x)
+        polynomials = Hermite(order, total_degree=True).bind(self.space).features(windows.x)
         self.gamma = polynomials[
             :, : math.comb(n + largest_order(n, order - 1, budget / (2 * m), least=0), n)
         ]
@@ -116,9 +116,32 @@ class Pilot:
     def excitation(self) -> float:
         """The least share of any mix of the inputs that is not a function of the state."""
         inputs = self.driven(self.gamma[:, :1])
-        factor = gram_factor([self.theta, inputs])[1:, -inputs.shape[1] :]
-        shares = factor[-inputs.shape[1] :] @ np.linalg.inv(r_factor(factor))
-        return float(np.linalg.svd(shares, compute_uv=False).min())
+        if (share := free_share([self.theta], inputs)) > 0.3:
+            return share
+        # Feedback that saturates takes more than a cubic to describe.
+        order = largest_order(len(self.space.names), 7, min(130, self.windows.independent / 6))
+        richer = Hermite(order, total_degree=True).bind(self.space).features(self.windows.x)
+        return min(share, free_share([self.windows.mean(richer)], inputs))
+
+    def novelty(self) -> float:
+        """The same for the inputs' rates, against the state and the inputs.
+
+        With outputs alone, u = k(y, y') passes for a plant y' = f(y) + g u. But then u has no life of its own.
+        """
+        inner = self.windows.u[:-1].lerp(self.windows.u[1:], 0.5)
+        rates = self.windows.rate(torch.cat([inner[:1], inner, inner[-1:]]))
+        follows = self.windows.first.diff() == stride(self.windows.length)
+        inside = (follows[:-1] & follows[1:]).nonzero()[:, 0] + 1  # away from the ends of a run
+        if 3 * len(inside) < len(self.windows):
+            return 1.0
+        return free_share([self.theta[inside], self.driven(self.gamma)[inside]], rates[inside])
+
+
+def free_share(design: Sequence[Tensor], targets: Tensor) -> float:
+    """The least share of any mix of the targets that the design leaves, beyond its first column of ones."""
+    factor = gram_factor([*design, targets])[1:, -targets.shape[1] :]
+    shares = factor[-targets.shape[1] :] @ np.linalg.pinv(r_factor(factor))
+    return float(np.linalg.svd(shares, compute_uv=False).min())
 
 
 def independent_rows(series: np.ndarray) -> np.ndarray:
