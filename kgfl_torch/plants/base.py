@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -181,7 +182,7 @@ class Plant(ABC):
         return lie_derivative(head, self.f, order) if order else head
 
 
-def _cut(signal: Tensor, lengths: Tensor, fewer: int = 0) -> object:
+def _cut(signal: Tensor, lengths: Tensor, fewer: int = 0) -> Any:
     """The runs of a signal up to their escape. One that escaped at once holds no interval and is left out."""
     values = signal.numpy()
     if (lengths - fewer == signal.shape[1]).all():

@@ -61,7 +61,7 @@ class LiftedMPC(ABC):
             target = np.concatenate([slope @ plan.ravel() - state, 0 * limit])
             if np.isfinite(target).all():
                 best = lsq_linear(np.vstack([slope, effort]), target, (-limit, limit), method="bvls")
-                plan.flat = best.x
+                plan[:] = best.x.reshape(plan.shape)
             else:
                 plan.fill(np.nan)
         return torch.tensor(self.plan[:, 0]).to(x)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from kgfl_torch.experiments.paper.result import Row
+from kgfl_torch.experiments.tables import Row
 from kgfl_torch.plants import Plant, Rollout, closed_loop_cost, simulate
 
 SETTLING_RADIUS = 0.02

@@ -4,7 +4,8 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from kgfl_torch.analysis.geometry import controllability_rank, involutivity_defect
-from kgfl_torch.experiments.paper.result import Result, Row, panels
+from kgfl_torch.experiments.paper.result import Result, panels
+from kgfl_torch.experiments.tables import Row
 from kgfl_torch.fit import fit
 from kgfl_torch.plants import Example1, NonInvolutive, Plant, VanDerPol
 

@@ -10,7 +10,8 @@ from tqdm.auto import tqdm
 
 from kgfl_torch.dictionaries.hermite import Hermite
 from kgfl_torch.errors import KGFLError
-from kgfl_torch.experiments.paper.result import Result, Row, panels
+from kgfl_torch.experiments.paper.result import Result, panels
+from kgfl_torch.experiments.tables import Row
 from kgfl_torch.fit import fit
 from kgfl_torch.model.linearization import Linearization
 from kgfl_torch.plants import Rollout, VanDerPol, simulate

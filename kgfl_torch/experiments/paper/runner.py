@@ -1,7 +1,5 @@
 """Running the experiments, and keeping what they give."""
 
-import json
-import math
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -15,6 +13,7 @@ from kgfl_torch.experiments.paper.result import Result
 from kgfl_torch.experiments.paper.six_state import six_state
 from kgfl_torch.experiments.paper.studies import data_size, dictionary_order, sampling_interval
 from kgfl_torch.experiments.paper.van_der_pol import van_der_pol
+from kgfl_torch.experiments.tables import write_json
 
 EXPERIMENTS: dict[str, Callable[[bool, int], Result]] = {
     "van_der_pol": van_der_pol,
@@ -58,14 +57,5 @@ def run(
         print(sections[-1], flush=True)
         result.figure.savefig(folder / f"{name}.png", dpi=90)
         (folder / "tables.md").write_text("\n".join(sections), encoding="utf-8")
-        (folder / "metrics.json").write_text(json.dumps(_strict(metrics), indent=1), encoding="utf-8")
+        write_json(folder / "metrics.json", metrics)
     return metrics
-
-
-def _strict(value: Any) -> Any:
-    """JSON has no infinity, so a failure is written as the text "inf"."""
-    if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value

@@ -7,6 +7,7 @@ from tqdm.auto import tqdm
 from kgfl_torch.dictionaries.functions import Functions
 from kgfl_torch.dictionaries.hermite import Hermite
 from kgfl_torch.experiments.paper.result import Result, panels
+from kgfl_torch.experiments.tables import Row
 from kgfl_torch.fit import fit
 from kgfl_torch.plants import Rollout, SixState, default_poles, simulate, trajectory_loss
 
@@ -21,7 +22,8 @@ WEAKENED = {7: 0, 8: 2, 9: 9}  # draw -> the index of the coefficient that is se
 def six_state(quick: bool = False, seed: int = 0) -> Result:
     """Fit 500 runs of 20 steps, for ten draws. Three of them have one coefficient set to 1e-3."""
     figure, (axes,) = panels(1)
-    steps, rows, drawn = 300 if quick else 1000, [], []
+    steps, drawn = 300 if quick else 1000, []
+    rows: list[Row] = []
     for draw in tqdm([8] if quick else range(10), desc="six_state", leave=False):
         coefficients = SixState(seed=10 * seed + draw).coefficients.tolist()
         if draw in WEAKENED:

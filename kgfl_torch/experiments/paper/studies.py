@@ -16,7 +16,8 @@ from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.dictionaries.hermite import Hermite
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.experiments.paper.batch_scoring import polynomial_law, q_t
-from kgfl_torch.experiments.paper.result import Result, Row, panels
+from kgfl_torch.experiments.paper.result import Result, panels
+from kgfl_torch.experiments.tables import Row
 from kgfl_torch.fit import fit
 from kgfl_torch.plants import VanDerPol
 
@@ -68,14 +69,17 @@ def _study(variable: str, cases: dict[float, Case]) -> Result:
     laws = [_law(*job) for job in tqdm(jobs, desc=variable, leave=False)]
     shape = (len(METHODS), len(cases), -1)
     losses = dict(zip(METHODS, q_t(laws).reshape(shape), strict=True))
-    forward_gains = np.reshape([law[1, 0, 0] for law in laws], shape)[0]
+    gains = np.reshape([law[1, 0, 0] for law in laws], shape)
+    refused = np.isnan(gains).sum(-1)
+    diverged = np.isinf(list(losses.values())).sum(-1) - refused
     rows: list[Row] = [{variable: value} for value in cases]
     for case, row in enumerate(rows):
         for method, loss in losses.items():
             row[method] = float(np.median(loss[case]))
-        row["failed"] = ", ".join(str(np.isinf(loss[case]).sum()) for loss in losses.values())
-        row["forward eta(0)"] = float(np.nanmedian(forward_gains[case]))
-    title = f"Median Q_T of {forward_gains.shape[1]} repeats, and how many failed. The true eta(0) is 1."
+        row["diverged"] = ", ".join(map(str, diverged[:, case]))
+        row["refused"] = ", ".join(map(str, refused[:, case]))
+        row["forward eta(0)"] = float(np.nanmedian(gains[0, case]))
+    title = f"Median Q_T of {gains.shape[-1]} repeats, with failures as infinite. The true eta(0) is 1."
     details = {method: loss.tolist() for method, loss in losses.items()}
     return Result({title: rows}, _box_plots(variable, list(cases), losses), details)
 

@@ -14,7 +14,8 @@ from kgfl_torch.analysis.geometry import closed_loop_generator
 from kgfl_torch.dictionaries.hermite import Hermite
 from kgfl_torch.experiments.baselines import FraileMarchiTabuada, KordaMezic, PeitzOttoRowley
 from kgfl_torch.experiments.paper.comparison import Trial, tune
-from kgfl_torch.experiments.paper.result import Result, Row, panels
+from kgfl_torch.experiments.paper.result import Result, panels
+from kgfl_torch.experiments.tables import Row
 from kgfl_torch.fit import fit
 from kgfl_torch.model.linearization import Linearization
 from kgfl_torch.plants import VanDerPol, score, simulate
