@@ -51,8 +51,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (KGFLError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
+    except KeyboardInterrupt as interruption:
+        print("Interrupted.", *interruption.args, file=sys.stderr)
         return 130
     return 0
 

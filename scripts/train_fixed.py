@@ -1,8 +1,6 @@
 """Van der Pol with a fixed dictionary: fit in one step, read the equations, and close the loop."""
 
 import kgfl_torch as kgfl
-from kgfl_torch.analysis.equations import equations
-from kgfl_torch.analysis.validation import validate
 from kgfl_torch.plants import VanDerPol, score
 
 
@@ -11,7 +9,7 @@ def main() -> dict[str, float]:
     fitted, held_out = plant.collect().split()
     model = kgfl.fit(fitted, dictionary=kgfl.Hermite(order=2))
     scores = score(plant, model)
-    print(equations(model), validate(model, held_out), scores, sep="\n")
+    print(kgfl.equations(model), kgfl.validate(model, held_out), scores, sep="\n")
     return scores
 
 

@@ -16,6 +16,7 @@ from kgfl_torch.experiments.config import Settings, flat
 from kgfl_torch.model.file import write_atomically
 
 CONFIG, METRICS, CHECKPOINT, MODEL = "config.yaml", "metrics.json", "checkpoint.ckpt", "model.safetensors"
+WORTH_KEEPING = (METRICS, CHECKPOINT, "_log.err")  # the last is why a Submitit job died
 MAY_CHANGE_ON_RESUME = ("output_dir", "overwrite", "resume", "horizon", "trainer.", "controller.")
 
 
@@ -78,14 +79,16 @@ def run_folder(command: str, settings: Settings, patterns: Sequence[str]) -> Ite
             write_atomically(config, text.encode())  # a resumed run may have another controller
     except BaseException as error:
         written = ours() - kept
-        worth_keeping = {METRICS} if isinstance(error, KGFLError) else {METRICS, CHECKPOINT}
-        if worth_keeping.isdisjoint(path.name for path in written) and not kept:
+        useless = {folder / CHECKPOINT} if isinstance(error, KGFLError) else set()
+        if not kept and not any(path.name.endswith(WORTH_KEEPING) for path in written - useless):
             for path in written:
                 path.unlink()
             remove_empty(subfolders(written, folder))
             if aside:
                 move(earlier, folder, aside, back=True)
             remove_empty(new_folders)
+        elif isinstance(error, KeyboardInterrupt) and "resume" in settings:
+            error.args = (f"To go on, repeat the command with output_dir={folder} resume=true.",)
         raise
     finally:
         if aside:

@@ -76,6 +76,9 @@ def solver_of(settings: Settings, folder: Path) -> str | Callable[[Plan], Linear
         chains = Chains(degrees, options.get("integral") is True, None)
         feedback_gain(chains, *(options.get(key) for key in ("poles", "Q", "R")))
         input_limits(options.get("limits"), len(degrees))
-        return training(plan)
+        try:
+            return training(plan)
+        except SystemExit as stop:  # how Lightning answers Ctrl-C and SIGTERM, the latter with status 0
+            raise KeyboardInterrupt from stop
 
     return solve

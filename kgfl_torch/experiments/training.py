@@ -14,7 +14,7 @@ from kgfl_torch.errors import KGFLError, check_choice
 from kgfl_torch.experiments import ranks
 from kgfl_torch.experiments.config import Settings
 from kgfl_torch.experiments.folder import CHECKPOINT
-from kgfl_torch.solvers.training import Training
+from kgfl_torch.solvers.training import Training, silence_lightning
 
 MANAGED = ("callbacks", "logger", "plugins", "enable_checkpointing")
 
@@ -45,6 +45,9 @@ class Journal(Checkpoint):
 
     def __init__(self, folder: Path, show_progress: bool) -> None:
         self.folder, self.show_progress = folder, show_progress
+
+    def setup(self, *_: Any, **__: Any) -> None:
+        silence_lightning()  # in a spawned rank too
 
     def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         if trainer.is_global_zero:

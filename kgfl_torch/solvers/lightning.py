@@ -1,8 +1,10 @@
 """The Lightning module and data module, for fixed and learnable dictionaries alike."""
 
 import copy
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import lightning
@@ -151,6 +153,17 @@ class KGFLModule(lightning.LightningModule):
     test_step = validation_step
     on_test_epoch_end = on_validation_epoch_end
 
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["problem"] = self._fingerprint()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        ours, theirs = self._fingerprint(), checkpoint.get("problem", ())
+        if len(ours) != len(theirs) or not all(map(partial(math.isclose, rel_tol=1e-6), ours, theirs)):
+            raise KGFLError(
+                "The checkpoint comes from other data or another dictionary. Resume with those that the "
+                "training began with, or start anew."
+            )
+
     def to_model(self) -> Linearization:
         plan = copy.copy(self.plan)
         plan.problem = replace(self.problem, transform=self.trained_transform())
@@ -161,6 +174,11 @@ class KGFLModule(lightning.LightningModule):
         if not transform.J.any():
             raise KGFLError("This module has not been trained. Call trainer.fit(module, data) first.")
         return copy.deepcopy(transform).cpu()
+
+    def _fingerprint(self) -> list[float]:
+        windows = self.plan.survey.windows
+        sizes = [value.numel() for value in self.transform.state_dict().values()]
+        return [*sizes, len(windows), float(windows.x.norm()), float(windows.u.norm())]
 
     def _gram(self, batch: Windows) -> Tensor:
         """The Gram matrix of the batch's columns, bordered by its size, over all ranks."""

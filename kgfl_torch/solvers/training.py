@@ -7,12 +7,16 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import lightning
+import torch
+from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.callbacks import EarlyStopping
 
+from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.linearization import Linearization
 from kgfl_torch.selection.plan import Plan
 from kgfl_torch.solvers.lightning import BATCH_SIZE, KGFLDataModule, KGFLModule
@@ -52,15 +56,41 @@ class Training:
         return module.to_model()
 
     def run(self, module: KGFLModule, data: KGFLDataModule) -> None:
-        stop = EarlyStopping(
+        if not isinstance(self.patience, int) or self.patience < 1:
+            raise KGFLError(f"patience must be a whole number of epochs, at least 1, not {self.patience!r}.")
+        stop = Stopping(
             "val/log_residual", min_delta=0.05, patience=self.patience, stopping_threshold=math.log(ENOUGH)
         )
         settings: dict[str, Any] = (
             TRAINER | dict(self.trainer) | {"callbacks": [*self.trainer.get("callbacks", []), stop]}
         )
+        resume = None if self.resume is None else str(self.resume)
+        if resume:
+            module.on_load_checkpoint(read_checkpoint(resume))  # before any other rank starts
         with quiet_lightning():
-            resume = None if self.resume is None else str(self.resume)
-            lightning.Trainer(**settings).fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+            try:
+                trainer = lightning.Trainer(**settings)
+            except (MisconfigurationException, TypeError, ValueError) as error:
+                raise KGFLError(f"Lightning refuses the trainer's settings: {error}") from error
+            trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+
+
+class Stopping(EarlyStopping):
+    """Early stopping that a checkpoint remembers, so that a training which had ended does not go on."""
+
+    def on_save_checkpoint(self, trainer: lightning.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint["stopped"] = trainer.should_stop
+
+    def on_load_checkpoint(self, trainer: lightning.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        trainer.should_stop = checkpoint.get("stopped", False)
+
+
+def read_checkpoint(path: str) -> dict[str, Any]:
+    try:
+        return dict(torch.load(path, map_location="cpu", weights_only=True))
+    except Exception as error:  # a damaged file can fail in any layer of the loader
+        cause = "is damaged or is not a checkpoint" if Path(path).exists() else "does not exist"
+        raise KGFLError(f"{path} {cause}. Resume from another, or start anew.") from error
 
 
 def learn_drift(data: KGFLDataModule) -> None:
@@ -78,11 +108,15 @@ def quiet_lightning() -> Iterator[None]:
     """Lightning's greetings and tips are noise inside a call to `fit`."""
     logger = logging.getLogger("lightning.pytorch")
     level = logger.level
-    logger.setLevel(logging.WARNING)
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PossibleUserWarning)
-            warnings.filterwarnings("ignore", ".*LeafSpec")
+            silence_lightning()
             yield
     finally:
         logger.setLevel(level)
+
+
+def silence_lightning() -> None:
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    warnings.simplefilter("ignore", PossibleUserWarning)
+    warnings.filterwarnings("ignore", ".*LeafSpec")
