@@ -65,6 +65,11 @@ class Reading:
         return torch.from_numpy(shifted_sum(log.u, *self._taps())[:-1])
 
     @property
+    def rows(self) -> list[int]:
+        """The states whose rates are information. The others of [y, y', ...] hold by definition."""
+        return (np.cumsum(self.degrees) - 1).tolist() if self.degrees else list(range(self.states))
+
+    @property
     def margins(self) -> Margins:
         (taps, first_tap), (stencil, first_sample) = self._taps(), self._stencil(0)
         before = max(-first_tap, self._reach - 1 - first_sample)

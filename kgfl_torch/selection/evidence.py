@@ -1,6 +1,6 @@
 """The candidate terms, measured once on the training folds, and sparse regressions among them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -51,7 +51,7 @@ class Evidence:
         # On scant data a missing linear term does more harm than a needless one.
         self.scant = effective < 100
         # Along a path that never returns, any slow error looks like a function of the state.
-        self.luck = min(0.7, 2.5 / pilot.visits)
+        self.luck = np.minimum(0.7, 2.5 / pilot.visits())
         self.term_cost = max(LEAST_GAIN, 1.5 * np.log(effective) / effective)
 
     def rate_size(self, K: np.ndarray) -> float:
@@ -86,7 +86,8 @@ class Evidence:
             varying_gain = (blocks >= DRIVEN) & (features > 0)
             complexity = self.complexity[features] + varying_gain
             # A varying gain is what closed-loop data overfits most readily.
-            fit = self.search(table, folds, complexity, least, 2 * LEAST_GAIN * varying_gain)
+            extra = 2 * LEAST_GAIN * varying_gain + self.luck[blocks - MEAN] * (complexity > 1)
+            fit = self.search(table, folds, complexity, least, extra)
             if self.scant and fit.error > 10 * EXACT * total:
                 fit = least_squares(table, sorted({*fit.support, *np.flatnonzero(complexity <= 1).tolist()}))
         else:
@@ -102,14 +103,10 @@ class Evidence:
         folds: list[np.ndarray],
         complexity: np.ndarray,
         least: float,
-        surcharge: np.ndarray | float = 0.0,
+        extra: Any = 0.0,
     ) -> Fit:
-        """The best support, in which each term explains an RMS of at least `least`."""
-        costs = self.term_cost * (0.5 + 0.5 * np.minimum(complexity, 2.5) + 0.05 * complexity)
-        if folds:
-            costs = np.where(complexity > 1, costs + self.luck, costs / 10 if self.scant else costs)
-        costs += surcharge
-        most = max(3, int(self.independent / 3))
-        return Search(
-            table, folds, np.maximum(complexity, 1), costs, least**2 / self.term_cost, 30 * least, most
-        ).best()
+        """The best support, in which each term explains an RMS of at least `least` and pays any `extra`."""
+        costs = self.term_cost * (0.5 + 0.5 * np.minimum(complexity, 2.5) + 0.05 * complexity) + extra
+        costs[(complexity <= 1) & (self.scant and bool(folds))] /= 10
+        floor, most = least**2 / self.term_cost, max(3, int(self.independent / 3))
+        return Search(table, folds, np.maximum(complexity, 1), costs, floor, 30 * least, most).best()

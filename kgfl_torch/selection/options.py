@@ -61,6 +61,11 @@ class Options:
                 "The forward scheme has no hold or delay. Leave them out, or use scheme='trapezoid'."
             )
 
+    @property
+    def free_timing(self) -> set[str]:
+        names = () if self.scheme == "forward" else ("window", "hold", "delay")
+        return {name for name in names if getattr(self, name) is None}
+
     def degrees(self, inputs: int, states: int) -> tuple[int, ...] | None:
         """One relative degree for each input. `states` is 0 if only outputs were logged."""
         if self.relative_degree is None:

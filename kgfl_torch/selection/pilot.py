@@ -13,6 +13,7 @@ from torch import Tensor
 from kgfl_torch.data.windows import Windows, stride
 from kgfl_torch.dictionaries.base import Space
 from kgfl_torch.dictionaries.hermite import Hermite
+from kgfl_torch.model.transform import Fields
 from kgfl_torch.selection.sparse import r_factor
 
 EXACT = 2e-3  # a relative residual below which there is nothing left to explain
@@ -48,9 +49,12 @@ class Errors:
 
 
 class Pilot:
-    """Regresses the rates of the states in `rows` on cubics, signs, and quadratics times u."""
+    """Regresses the rates of the states in `rows` on cubics, signs, and quadratics times u.
 
-    def __init__(self, windows: Windows, rows: Sequence[int]) -> None:
+    Any `fields` that have been fitted already join those terms.
+    """
+
+    def __init__(self, windows: Windows, rows: list[int], fields: Fields | None = None) -> None:
         self.windows = windows
         # The middle of each window, since a stencil may have spoilt the states near a break.
         self.states = inside = windows.samples[windows.first + windows.length // 2]
@@ -64,7 +68,11 @@ class Pilot:
             :, : math.comb(n + largest_order(n, order - 1, budget / (2 * m), least=0), n)
         ]
         self.theta = windows.mean(torch.cat([polynomials.T, windows.x.T.sign()]).T)
-        self.rates = windows.rate(windows.x[:, list(rows)])
+        if fields:
+            f, g = fields.input_map(windows.x)
+            self.theta = torch.cat([self.theta, windows.mean(f[:, rows])], dim=1)
+            self.gamma = torch.cat([self.gamma, g[:, rows].flatten(1)], dim=1)
+        self.rates = windows.rate(windows.x[:, rows])
 
     @cached_property
     def own_errors(self) -> Errors:
@@ -79,10 +87,14 @@ class Pilot:
             10.0, min(self.windows.independent, independent_rows(self._projection([])[1].numpy()).min())
         )
 
-    @cached_property
-    def visits(self) -> float:
-        """How many unrelated states the data passes through. One slow run has few, however dense."""
-        return float(np.exp(np.log(independent_rows((self.states - self.states.mean(0)).numpy())).mean()))
+    def visits(self) -> np.ndarray:
+        """How many unrelated values the state takes, and then the state together with each input.
+
+        One slow run has few, however dense its samples.
+        """
+        series = torch.cat([self.states, self.windows.u[self.windows.first]], dim=1)
+        states, inputs = np.split(independent_rows((series - series.mean(0)).numpy()), [self.states.shape[1]])
+        return np.maximum(np.exp(np.log(states).mean()), np.append(0, inputs))
 
     def driven(self, features: Tensor, u: Tensor | None = None) -> Tensor:
         u = self.windows.u if u is None else u
@@ -121,12 +133,13 @@ class Pilot:
         # Feedback that saturates takes more than a cubic to describe.
         order = largest_order(len(self.space.names), 7, min(130, self.windows.independent / 6))
         richer = Hermite(order, total_degree=True).bind(self.space).features(self.windows.x)
-        return min(share, free_share([self.windows.mean(richer)], inputs))
+        left = min(share, free_share([self.windows.mean(richer)], inputs))
+        return left * left / share  # a share that is still falling would fall further
 
     def novelty(self) -> float:
         """The same for the inputs' rates, against the state and the inputs.
 
-        With outputs alone, u = k(y, y') passes for a plant y' = f(y) + g u. But then u has no life of its own.
+        With outputs alone, u = k(y, y') passes for a plant y' = f(y) + g u, but then u foretells itself.
         """
         inner = self.windows.u[:-1].lerp(self.windows.u[1:], 0.5)
         rates = self.windows.rate(torch.cat([inner[:1], inner, inner[-1:]]))

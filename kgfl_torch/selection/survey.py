@@ -13,8 +13,9 @@ from kgfl_torch.selection.evidence import DRIVEN, MEAN, Evidence, Regression
 from kgfl_torch.selection.library import Library, default_library
 from kgfl_torch.selection.local import Linearizer
 from kgfl_torch.selection.options import Options
+from kgfl_torch.selection.pilot import EXACT
 from kgfl_torch.selection.roles import Role, Wishes, carried, kept
-from kgfl_torch.selection.timing import measured_rows
+from kgfl_torch.selection.timing import Tuner
 from kgfl_torch.selection.view import View
 
 COARSE = 3e-4
@@ -87,7 +88,7 @@ class Survey:
         rows = []
         for i, K in enumerate(state_coefficients(features).numpy()):
             following = evidence.candidates(np.arange(len(K)) == i + 2)  # the rate of y is y', by definition
-            rows.append(evidence.regress(K, anything if i in measured_rows(self.view.reading) else following))
+            rows.append(evidence.regress(K, anything if i in self.view.reading.rows else following))
         return Terms(evidence, phi, theta, gamma, rows)
 
     def _fields(self) -> Fields:
@@ -114,14 +115,30 @@ class Survey:
 
 
 def survey_plant(view: View, options: Options) -> Survey:
-    """Survey the plant, and again with Simpson's rule if the samples are so coarse that it fits better."""
-    survey, reading = first_survey(view, options), view.reading
+    return with_midpoints(retimed(first_survey(view, options), options), options)
+
+
+def retimed(survey: Survey, options: Options) -> Survey:
+    """Choose the reading again if the first choice was blurred by errors that the survey has removed."""
+    view, errors = survey.view, survey.pilot.own_errors
+    left = np.array([survey.terms.rows[row].error ** 2 for row in view.reading.rows])
+    if survey.terms.error < EXACT or (left > 0.7 * errors.left).all():
+        return survey
+    reading = Tuner(view.sample, options.free_timing, survey.fields).tune(view.reading).reading
+    if reading == view.reading:
+        return survey
+    return Survey(view.changed(reading=reading), options, np.array(survey.space.centre))
+
+
+def with_midpoints(survey: Survey, options: Options) -> Survey:
+    """Survey again with Simpson's rule, if the samples are so coarse that it may fit better."""
+    view, reading = survey.view, survey.view.reading
     trapezoid_error = (view.source.dt * survey.linearizer.speeds.max()) ** 2 / 12
     plain = not reading.degrees and reading.hold == "held" and reading.scheme == "trapezoid"
-    if plain and trapezoid_error > COARSE and survey.terms.error < 30 * trapezoid_error:
-        finer = Survey(view.guided(survey.fields), options, np.array(survey.space.centre))
-        return finer if finer.terms.error < 0.8 * survey.terms.error else survey
-    return survey
+    if not (plain and trapezoid_error > max(COARSE, survey.terms.error / 30)):
+        return survey
+    finer = Survey(view.changed(guide=survey.fields), options, np.array(survey.space.centre))
+    return finer if finer.terms.error < 0.8 * survey.terms.error else survey
 
 
 def first_survey(view: View, options: Options) -> Survey:

@@ -1,6 +1,7 @@
 """Settles what the model's state is, and how the log becomes windows of it."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from kgfl_torch.dictionaries.formula import derivative_name
 from kgfl_torch.model.transform import Fields
 from kgfl_torch.selection.options import Options
 from kgfl_torch.selection.pilot import Pilot
-from kgfl_torch.selection.timing import choose_reading, measured_rows
+from kgfl_torch.selection.timing import Tuner
 
 
 @dataclass
@@ -45,9 +46,9 @@ class View:
         windows = self.reading.windows(log.wrapped(self.centres, self.periods))
         return windows.halve(self.guide.input_map) if self.guide and len(windows) else windows
 
-    def guided(self, guide: Fields) -> "View":
-        view = replace(self, guide=guide)
-        view.pilot = Pilot(view.windows(self.source.sample), measured_rows(self.reading))
+    def changed(self, **changes: Any) -> "View":
+        view = replace(self, **changes)
+        view.pilot = Pilot(view.windows(self.source.sample), view.reading.rows)
         return view
 
     def centred_pilot(self, point: np.ndarray) -> Pilot:
@@ -62,7 +63,7 @@ class View:
             self.centres[states:] = self.source.sample.values[nearest, states:]
             for output, state in copied_states(self.source):
                 self.centres[output] = point[state]
-        self.pilot = Pilot(self.windows(self.source.sample), measured_rows(self.reading))
+        self.pilot = Pilot(self.windows(self.source.sample), self.reading.rows)
         return self.pilot
 
 
@@ -86,11 +87,11 @@ def choose_view(source: Source, options: Options) -> View:
         hold=options.hold or "held",
         delay=float(options.delay or 0),
         window=int(options.window or 1),
+        reach=int(np.clip(source.sample.typical_steps // 40, 1, 6)),
         scheme=options.scheme,
     )
-    free = {name for name in ("window", "hold", "delay") if getattr(options, name) is None}
-    free = set() if options.scheme == "forward" else free
+    tuner = Tuner(source.sample.wrapped(centres, periods), options.free_timing)
     if not source.state_names and degrees is None:
-        free.add("degrees")
-    trial = choose_reading(source.sample.wrapped(centres, periods), start, free)
-    return View(source, trial.reading, centres, periods, trial.pilot)
+        start = replace(start, degrees=tuner.degrees(start))
+    reading, pilot = tuner.tune(start)
+    return View(source, reading, centres, periods, pilot)

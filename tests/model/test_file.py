@@ -1,0 +1,104 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors
+import safetensors.torch
+import torch
+
+import kgfl_torch as kgfl
+
+FILES = Path(__file__).parent / "files"
+STATES = np.random.default_rng(0).normal(size=(20, 2))
+
+
+class Sines(torch.nn.Module):
+    def forward(self, x):
+        return x.sin()
+
+
+@pytest.fixture(scope="module")
+def data(swings):
+    return kgfl.Trajectories(*swings, dt=0.01, state_names=["angle <rad>", "speed"])
+
+
+@pytest.fixture
+def saved(tmp_path):
+    path = tmp_path / "model.safetensors"
+    path.write_bytes((FILES / "v1-rows.safetensors").read_bytes())
+    return path
+
+
+def rewrite(path, **changes):
+    with safetensors.safe_open(path, "pt") as file:
+        metadata = file.metadata()
+    safetensors.torch.save_file(safetensors.torch.load(path.read_bytes()), path, metadata | changes)
+
+
+@pytest.mark.parametrize("form", ["rows", "lie"])
+@pytest.mark.parametrize("learned", [False, True])
+def test_a_model_reloads_to_the_same_controller(data, tmp_path, form, learned):
+    options = {"theta": kgfl.MLP([6]), "solver": kgfl.Training(trainer={"max_epochs": 1})} if learned else {}
+    model = kgfl.fit(data, form=form, **options)
+    model.save(tmp_path / "m")
+    again = kgfl.load(tmp_path / "m")
+    assert np.array_equal(*(m.controller(poles=[-1, -2])(STATES) for m in (model, again)))
+    assert (again.diagnosis, again.state_names, again.signals) == (
+        model.diagnosis,
+        model.state_names,
+        model.signals,
+    )
+
+
+@pytest.mark.parametrize("name", ["v1-rows", "v1-lie", "v1-output-only"])
+def test_released_files_keep_opening(name):
+    expected = json.loads((FILES / "expected.json").read_text())[name]
+    model = kgfl.load(FILES / f"{name}.safetensors")
+    for function in ("z", "zeta", "eta"):
+        np.testing.assert_allclose(getattr(model, function)(expected["x"]), expected[function], rtol=1e-10)
+    assert model.diagnosis.residual == expected["residual"]
+
+
+def test_a_users_module_is_asked_for(data, tmp_path):
+    model = kgfl.fit(data, dictionary=Sines())
+    model.save(tmp_path / "m")
+    with pytest.raises(kgfl.KGFLError, match=r"dictionary=Sines\("):
+        kgfl.load(tmp_path / "m")
+    assert np.array_equal(kgfl.load(tmp_path / "m", dictionary=Sines()).zeta(STATES), model.zeta(STATES))
+
+
+def test_any_changed_or_missing_byte_is_noticed(saved):
+    content = saved.read_bytes()
+    for position in np.random.default_rng(0).integers(len(content), size=40):
+        flipped = content[:position] + bytes([content[position] ^ 1]) + content[position + 1 :]
+        for damaged in (flipped, content[:position]):
+            saved.write_bytes(damaged)
+            with pytest.raises(kgfl.KGFLError, match="damaged"):
+                kgfl.load(saved)
+
+
+def test_a_newer_file_asks_for_an_upgrade(saved):
+    rewrite(saved, version="2")
+    with pytest.raises(kgfl.KGFLError, match=r"newer.*Upgrade"):
+        kgfl.load(saved)
+
+
+def test_other_files(tmp_path):
+    safetensors.torch.save_file({"weight": torch.zeros(1)}, tmp_path / "other")
+    with pytest.raises(kgfl.KGFLError, match="not a kgfl_torch model"):
+        kgfl.load(tmp_path / "other")
+    with pytest.raises(kgfl.KGFLError, match="no file"):
+        kgfl.load(tmp_path / "missing")
+
+
+def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError(28, "No space left on device")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(kgfl.KGFLError, match="No space left"):
+        kgfl.load(FILES / "v1-lie.safetensors").save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
