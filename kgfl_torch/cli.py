@@ -52,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"Error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt as interruption:
-        print("Interrupted.", *interruption.args, file=sys.stderr)
+        print("\nInterrupted.", *interruption.args, file=sys.stderr)
         return 130
     return 0
 

@@ -61,6 +61,7 @@ class Outcome:
             "operating_point": model.operating_point,
             "eta": model.eta(np.array(model.operating_point)).tolist(),
             **{key: getattr(diagnosis, key) for key in ("hold", "delay", "window")},
+            "validated_samples": len(self.experiment.held_out),
             "rmse": {kind: run.rmse for kind, run in self.runs.items()},
             "linear_rmse": {kind: run.rmse for kind, run in self.linear_runs.items()},
         }
