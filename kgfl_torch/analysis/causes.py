@@ -32,10 +32,10 @@ def excitation(plan: Plan) -> Iterator[str]:
             * (len(fit.order) / survey.terms.evidence.independent) ** 0.5
             / survey.excitation
         )
-        if doubt > 0.1:
+        if doubt > 0.05:
             yield (
-                f"There is too little excitation: eta is known only to about {100 * doubt:.0f} %. "
-                "Record for longer, or with a stronger and more varied input."
+                f"There is too little excitation: zeta and eta are known only to about {100 * doubt:.0f} % "
+                "of the input's effect. Record for longer, or with a stronger and more varied input."
             )
             return
 

@@ -42,7 +42,7 @@ class Linearizer:
         self.features, self.input_scale = evidence.features, input_scale
         self.scale = np.array(self.features.space.scale)
         self.speeds = np.array([row.total for row in rows]) / self.scale
-        self.tolerance = np.array([max(1e-3, row.relative) for row in rows])
+        self.tolerance = max(1e-3, *(row.relative for row in rows))
         generator = np.random.default_rng(0)
         self.copies = np.zeros((1 + REPLICATES, len(rows), *evidence.shape))
         for i, row in enumerate(rows):

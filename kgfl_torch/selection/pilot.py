@@ -125,6 +125,7 @@ class Pilot:
         basis = torch.linalg.qr(torch.cat([self.theta, self.driven(self.gamma), *extra], dim=1)).Q
         return basis, self.rates - basis @ (basis.T @ self.rates)
 
+    @cached_property
     def excitation(self) -> float:
         """The least share of any mix of the inputs that is not a function of the state."""
         inputs = self.driven(self.gamma[:, :1])

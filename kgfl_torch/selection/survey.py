@@ -53,7 +53,7 @@ class Survey:
     def __init__(self, view: View, options: Options, point: np.ndarray) -> None:
         self.view, self.pilot = view, view.centred_pilot(point)
         self.windows: Windows = self.pilot.windows
-        self.excitation = min(self.pilot.excitation(), self.pilot.novelty() if view.reading.degrees else 1.0)
+        self.excitation = min(self.pilot.excitation, self.pilot.novelty() if view.reading.degrees else 1.0)
         if self.excitation < NO_EXCITATION:
             raise KGFLError(INSEPARABLE.format(how="only", share=100 * self.excitation))
         periods = np.zeros(len(point))

@@ -70,7 +70,9 @@ class Tuner:
 
     def _window(self, reading: Reading) -> Trial:
         trials: list[Trial] = []
-        for window in WINDOWS if "window" in self.free else [reading.window]:
+        # The narrowest windows pass frequencies that no stencil interpolates well.
+        widths = WINDOWS[2:] if reading.hold == "smooth" and reading.reach > 2 else WINDOWS
+        for window in widths if "window" in self.free else [reading.window]:
             trial = self._attempt(replace(reading, window=window))
             if trial is None or (trials and not self._ample(trial)):
                 break
@@ -146,7 +148,10 @@ class Comparison:
 
     def cost(self, hold: str, delay: float) -> float:
         oddness = (delay != 0) + (delay % 1 != 0) / 2 + (delay < -0.1) + (hold == "smooth") / 2
-        return self.error(hold, delay) + oddness * max(0.04, 16 / self.pilots[hold].windows.independent)
+        pilot = self.pilots[hold]
+        # To an input that follows the state, or a single sine, a delay adds only what the state could explain.
+        doubt = 0.1 * abs(delay) * (pilot.excitation < 0.2)
+        return self.error(hold, delay) + doubt + oddness * max(0.04, 16 / pilot.independent)
 
     def best_delay(self, hold: str, low: float, high: float) -> float:
         grid = np.linspace(low, high, 7)
