@@ -48,7 +48,7 @@ def compare(settings: Settings, folder: Path) -> None:
     for name, (label, dictionary) in contenders.items():
         own = settings | {"dictionary": dictionary, "output_dir": str(folder / name)}
         with run_folder("train", own, TRAINED) as place:
-            if not (place / METRICS).exists():
+            if not (settings["resume"] and (place / METRICS).exists()):
                 print(f"Fitting {name}: {label}", flush=True)
                 fit_and_record(own, experiment, place)
         if ranks.is_first():

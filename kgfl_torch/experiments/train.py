@@ -60,6 +60,11 @@ def solver_of(settings: Settings, folder: Path) -> str | Callable[[Plan], Linear
     learnable = any(settings[role].get("hidden") is not None for role in ("dictionary", *ROLES))
     hardware = [trainer.get("accelerator", "cpu"), trainer.get("devices", 1), trainer.get("num_nodes", 1)]
     spread = hardware != ["cpu", 1, 1]
+    if ranks.launched() > 1 and hardware[1:] == [1, 1]:
+        raise KGFLError(
+            f"This command was started as {ranks.launched()} ranks, but its trainer has one. "
+            "Set trainer.devices and trainer.num_nodes to match."
+        )
     if name in LINEAR_SOLVERS and spread:
         raise KGFLError(f"solver={name} runs in one CPU process. Use solver=lightning, or trainer=cpu.")
     if name in LINEAR_SOLVERS or (name == "auto" and not learnable and not spread):

@@ -26,7 +26,7 @@ def training_of(settings: Settings, folder: Path) -> Training:
         check_choice("trainer option", key, accepted)
     trainer["callbacks"] = [Journal(folder, trainer.pop("enable_progress_bar", True))]
     trainer |= {"enable_checkpointing": True, "default_root_dir": folder}
-    if not ranks.launched_outside():
+    if ranks.launched() == 1:
         if trainer.get("num_nodes", 1) > 1:
             raise KGFLError(
                 "Several nodes need a launcher. Start kgfl under torchrun or srun on each of them."

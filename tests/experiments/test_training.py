@@ -51,6 +51,14 @@ def test_two_ranks_under_torchrun_fit_the_hermite_of_one_into_one_folder(small_l
     assert_same_run(tmp_path / "one", folder, 1e-9)
 
 
+def test_a_launcher_with_more_ranks_than_the_trainer_is_refused(small_log, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
+    monkeypatch.setenv("SLURM_PROCID", "3")
+    assert main(["train", *small_log, f"output_dir={tmp_path / 'run'}"]) == 1
+    assert "started as 4 ranks" in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_killed_run_resumes_to_the_same_model(small_log, tmp_path, capsys):
     command = [
         "train",
