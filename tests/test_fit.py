@@ -129,6 +129,27 @@ def test_common_inputs_give_the_same_law(swings, messy):
     assert model.eta(STATES).ravel() == pytest.approx([2, 2], rel=2e-3)
 
 
+@pytest.mark.parametrize("signal", ["x", "y"])
+def test_lone_spikes_are_left_out(swings, signal):
+    x, u = swings[0].copy(), swings[1]
+    x[[3, 17, 25], [40, 9, 77], 0] += [1, -30, 5]
+    model = kgfl.fit(kgfl.Trajectories(u=u, dt=0.01, **{signal: x if signal == "x" else x[..., :1]}))
+    assert model.eta(STATES).ravel() == pytest.approx([2, 2], rel=2e-3)
+    assert "3 lone spikes" in str(model.diagnosis)
+
+
+def test_a_cart_pole_is_learned_over_whole_turns(record):
+    def cart_pole(position, angle, speed, rate, u):
+        s, c = np.sin(angle), np.cos(angle)
+        acceleration = (u + 0.2 * s * (0.5 * rate**2 - 9.8 * c)) / (1 + 0.2 * s**2)
+        return speed, rate, acceleration, 2 * (9.8 * s - c * acceleration)
+
+    x, u = record(cart_pole, [-1, -3, -1, -4], [1, 3, 1, 4], 300, 20, 5.0)
+    model = kgfl.fit(kgfl.Trajectories(x, u, y=x[..., :1], dt=0.01))
+    states = x[:, 0]
+    np.testing.assert_allclose(model.zeta(states)[:, 0], cart_pole(*states.T, 0)[2], atol=0.02)
+
+
 def test_encoder_counts(swings):
     x, u = swings
     model = kgfl.fit(kgfl.Trajectories(u=u, y=np.rint(2000 * x[..., :1]).astype(np.int16), dt=0.01))

@@ -50,6 +50,10 @@ def complete_diagnosis(model: Linearization, plan: Plan) -> None:
         f"The residual is averaged over windows of {diagnosis.window} sample{'s' * (diagnosis.window > 1)}.",
         *(note for note in plan.view.source.notes if "angle" in note),
     ]
+    if spikes := plan.view.source.spikes:
+        diagnosis.notes.append(
+            f"{spikes} lone spike{'s' * (spikes > 1)} in the sensors' samples went unused."
+        )
 
 
 def zero_dynamics(plan: Plan, slopes: np.ndarray) -> list[complex]:

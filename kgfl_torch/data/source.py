@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from kgfl_torch.data.log import SAMPLE_BLOCKS, Blocks, Log, joined
+from kgfl_torch.data.spikes import spike_limits, without_spikes
 from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.errors import KGFLError
 
@@ -45,9 +46,18 @@ class Source:
                 "output for each input, or give the full state and no output."
             )
 
+        wraps = [name in self.periods for name in self.state_names + self.output_names]
+        self.limits = np.where(wraps, np.inf, spike_limits(self.sample))
+        self.sample, self.spikes = without_spikes(self.sample, self.limits)
+
     def chunks(self) -> Iterator[Log]:
+        """All the rows. Once through, `spikes` counts those of all the data."""
+        self.spikes = 0
         for index in range(len(self.parts)):
-            yield from self._blocks(index).chunks()
+            for chunk in self._blocks(index).chunks():
+                chunk, spikes = without_spikes(chunk, self.limits)
+                self.spikes += spikes
+                yield chunk
 
     def _blocks(self, index: int) -> Blocks:
         data = self.parts[index]

@@ -73,7 +73,13 @@ class Survey:
     def _choose_terms(self, wishes: Wishes) -> Terms:
         library = None if wishes.complete else default_library(self.pilot, self.space, self.view.logged)
         terms = self._fit(wishes, library)
-        for _ in range(0 if any(wishes.learnable) else GROWTH_ROUNDS):
+        if library is None or any(wishes.learnable):
+            return terms
+        crowded = terms.used.sum() > 3 * len(self.space.names)  # a sparse law needs no better library
+        harmonic = library.harmonic(self.windows.independent / 2) if crowded else None
+        if harmonic and (periodic := self._fit(wishes, harmonic)).error < 0.7 * terms.error:
+            return periodic
+        for _ in range(GROWTH_ROUNDS):
             library = library and library.grown(set(np.array(terms.evidence.features.names)[terms.used]))
             if library is None or (richer := self._fit(wishes, library)).error > 0.9 * terms.error:
                 break

@@ -149,7 +149,7 @@ class Comparison:
     def cost(self, hold: str, delay: float) -> float:
         oddness = (delay != 0) + (delay % 1 != 0) / 2 + (delay < -0.1) + (hold == "smooth") / 2
         pilot = self.pilots[hold]
-        # To an input that follows the state, or a single sine, a delay adds only what the state could explain.
+        # Delaying a single sine, or an input that follows the state, adds only what the state explains.
         doubt = 0.1 * abs(delay) * (pilot.excitation < 0.2)
         return self.error(hold, delay) + doubt + oddness * max(0.04, 16 / pilot.independent)
 
