@@ -1,0 +1,174 @@
+"""The league table: this project against PySINDy, pykoop and a linear model, on the same data and starts.
+
+Also draws when a fixed dictionary is enough and when a learned one pays. Needs the `bench` extra.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import peer_lqr
+import peer_sindy
+from closed_loops import regulation, score_all, simulate_all
+from league_figure import draw
+from reporting import Report, timed
+from tqdm import tqdm
+
+import kgfl_torch as kgfl
+from kgfl_torch import plants
+from kgfl_torch.experiments.tables import Row
+
+PLANTS = {
+    "Van der Pol": plants.VanDerPol(),
+    "Pendulum": plants.Pendulum(),
+    "Warped pendulum": plants.WarpedPendulum(),
+    "Two-link arm": plants.TwoLinkArm(),
+    "Unequal chains": plants.UnequalChains(),
+    "Six states": plants.SixState(),
+}
+OURS = ("Default", "Hermite", "MLP")
+
+
+@dataclass
+class Trial:
+    """One plant, and one data set for each seed."""
+
+    plant: plants.Plant
+    datasets: list[kgfl.Trajectories]
+    steps: int
+
+    def __post_init__(self) -> None:
+        self.van_der_pol = isinstance(self.plant, plants.VanDerPol)
+        self.starts = self.plant.starts(None if self.van_der_pol else 10)
+
+    def linearizing(self, methods: Sequence[str], peers: bool) -> list[Row]:
+        """This project's fits, and with `peers` PySINDy's and the exact law."""
+        seeds = list(enumerate(self.datasets))
+        entries = [(m, "", *timed(partial(fit, m, data, seed))) for m in methods for seed, data in seeds]
+        if peers:
+            exact = plants.simulate(self.plant, self.plant.controller(), self.starts, self.steps)
+            windows = {"PySINDy": [1], "PySINDy, weak": [10, 30, 60] if self.van_der_pol else [5, 10]}
+            for method, lengths in windows.items():
+                setting = peer_sindy.best_setting(self.plant, self.datasets, lengths, exact)
+                fits = (timed(partial(peer_sindy.fit, self.plant, data, setting)) for data in self.datasets)
+                entries += [(method, str(setting), *each) for each in fits]
+            entries.append(("Exact law", "", self.plant, None))
+        scores = score_all(self.plant, [entry[2] for entry in entries], self.starts, self.steps)
+        return [
+            {"method": method, "setting": setting, "seconds": seconds, **score}
+            for (method, setting, _, seconds), score in zip(entries, scores, strict=True)
+        ]
+
+    def lqr(self, method: str, models: dict[str, Callable]) -> list[Row]:
+        """The rows of the setting that settles most starts, and then has the least cost plus effort."""
+        fits = {
+            name: [timed(partial(learn, data)) for data in self.datasets] for name, learn in models.items()
+        }
+        entries = [
+            (f"{name}, R = {weight:g}", model.controller(len(self.plant.box), weight), seconds)
+            for name, weight in product(models, peer_lqr.INPUT_WEIGHTS)
+            for model, seconds in fits[name]
+        ]
+        rollouts = simulate_all(
+            self.plant, [law for _, law, _ in entries], self.starts, self.steps, hold=True
+        )
+        rows = [
+            {"method": method, "setting": setting, "seconds": seconds, **regulation(self.plant, rollout)}
+            for (setting, _, seconds), rollout in zip(entries, rollouts, strict=True)
+        ]
+        return min(
+            grouped(rows, "setting").values(),
+            key=lambda rows: (-settled_share(rows), median(rows, "cost") + median(rows, "effort")),
+        )
+
+
+def fit(method: str, data: kgfl.Trajectories, seed: int) -> kgfl.Linearization | None:
+    hermite = kgfl.Hermite(7 if data.x.shape[1] == 2 else 3, total_degree=True)
+    dictionary = {"Default": None, "Hermite": hermite, "MLP": kgfl.MLP()}[method]
+    try:
+        return kgfl.fit(data, dictionary=dictionary, seed=seed)
+    except kgfl.KGFLError as error:
+        tqdm.write(f"{method} refused seed {seed} of {data}, which counts as a failure: {error}")
+        return None
+
+
+def grouped(rows: list[Row], *keys: str) -> dict[tuple, list[Row]]:
+    groups: dict[tuple, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
+    return groups
+
+
+def median(rows: list[Row], key: str) -> Any:
+    return None if rows[0].get(key) is None else float(np.median([row[key] for row in rows]))
+
+
+def settled_share(rows: list[Row]) -> float:
+    return round(float(np.mean([row["settled"] for row in rows])), 9)
+
+
+def league(name: str, noise: float, seeds: range, methods: Sequence[str], steps: int) -> list[Row]:
+    plant = PLANTS[name]
+    hold = 10 if isinstance(plant, plants.VanDerPol) else 5
+    trial = Trial(plant, [plant.collect(hold=hold, noise=noise, seed=seed) for seed in seeds], steps)
+    rows = trial.linearizing(methods, peers=True)
+    rows[-1:-1] = trial.lqr("pykoop + LQR", peer_lqr.KOOPMAN) + trial.lqr("Linear + LQR", peer_lqr.LINEAR)
+    return [{"plant": name, "noise": noise} | row for row in rows]
+
+
+def league_table(rows: list[Row]) -> list[Row]:
+    columns = {"Cost": "cost", "Effort": "effort", "Lin. error": "error", "Fit (s)": "seconds"}
+    return [
+        {"Noise": f"{noise:g}", "Method": method, "Settled (%)": f"{100 * settled_share(group):.0f}"}
+        | {head: median(group, key) for head, key in columns.items()}
+        | {"Best setting": group[0]["setting"]}
+        for (noise, method), group in grouped(rows, "noise", "method").items()
+    ]
+
+
+def pivot(rows: list[Row], down: str, across: Sequence[str], key: str) -> list[Row]:
+    """Medians of `key`, for the methods that have it."""
+    usable = [row for row in rows if key in row and row["method"] != "Exact law"]
+    return [
+        {name.capitalize(): str(value) for name, value in zip(across, values, strict=True)}
+        | {column: median(cell, key) for (column,), cell in grouped(group, down).items()}
+        for values, group in grouped(usable, *across).items()
+    ]
+
+
+def sweep(name: str, noise: float, runs: int, seeds: range, methods: Sequence[str], steps: int) -> list[Row]:
+    datasets = [PLANTS[name].collect(runs, 10, hold=5, noise=noise, seed=seed) for seed in seeds]
+    rows = Trial(PLANTS[name], datasets, steps).linearizing(methods, peers=False)
+    return [{"plant": name, "noise": noise, "samples": 10 * runs} | row for row in rows]
+
+
+def main() -> None:
+    report = Report("league", __doc__)
+    cases = [*product(PLANTS, [0.0, 0.01]), ("Van der Pol", 0.05)]
+    grid = list(product(["Pendulum", "Warped pendulum"], [0.0, 0.01, 0.05], [25, 100, 400]))
+    seeds, methods, steps = range(5), OURS, 1000
+    if report.quick:
+        cases, grid, seeds, methods, steps = cases[1:2], grid[1:2], range(1), OURS[:2], 100
+
+    rows: list[Row] = []
+    for case in tqdm(cases, "League", disable=None):
+        rows += league(*case, seeds, methods, steps)
+        report.keep("league", rows)
+    by_plant = grouped(rows, "plant")
+    for (name,), group in by_plant.items():
+        report.table(name, league_table(group))
+    report.table("Van der Pol: median Q_T", pivot(by_plant["Van der Pol",], "method", ["noise"], "q_t"))
+    report.table("Median linearization error", pivot(rows, "method", ["plant", "noise"], "error"))
+
+    rows = [row for case in tqdm(grid, "Figure", disable=None) for row in sweep(*case, seeds, methods, steps)]
+    report.keep("figure", rows)
+    draw(rows).savefig(report.folder / "league.png", dpi=110)
+    across = ["plant", "noise", "samples"]
+    report.table("The figure's median linearization errors", pivot(rows, "method", across, "error"))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,48 @@
+"""What the benchmarks share: their options, their tables and their folder under runs/."""
+
+import argparse
+import os
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import torch
+
+from kgfl_torch import KGFLWarning
+from kgfl_torch.experiments.tables import Row, table, write_json
+
+T = TypeVar("T")
+
+
+class Report:
+    """Reads the command line, prints each table, and keeps it in a new folder runs/bench/<name>-<time>."""
+
+    def __init__(self, name: str, description: str | None) -> None:
+        parser = argparse.ArgumentParser(description=description)
+        parser.add_argument("--quick", action="store_true", help="a smoke run, whose figures mean little")
+        self.quick: bool = parser.parse_args().quick
+        parent = Path("runs/bench")
+        parent.mkdir(parents=True, exist_ok=True)
+        self.folder = Path(tempfile.mkdtemp(prefix=f"{name}-{time.strftime('%Y%m%d-%H%M%S')}-", dir=parent))
+        torch.set_num_threads(1)
+        warnings.simplefilter("ignore", KGFLWarning)
+        print(f"Writing to {self.folder}. Times are CPU seconds; {os.cpu_count()} cores.", flush=True)
+
+    def table(self, title: str, rows: list[Row]) -> None:
+        text = f"\n{title}\n\n{table(rows)}"
+        print(text, flush=True)
+        with (self.folder / "tables.md").open("a", encoding="utf-8") as file:
+            print(text, file=file)
+
+    def keep(self, name: str, rows: list[Row]) -> None:
+        """The single measurements behind a table."""
+        write_json(self.folder / f"{name}.json", rows)
+
+
+def timed(call: Callable[[], T]) -> tuple[T, float]:
+    """The result, and the process's CPU seconds, which other work on the machine disturbs least."""
+    start = time.process_time()
+    return call(), time.process_time() - start
