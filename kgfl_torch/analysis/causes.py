@@ -62,11 +62,6 @@ def geometry(plan: Plan, upper_residual: float) -> Iterator[str]:
             f"The plant is not controllable: the inputs reach only {rank} of its {n} state directions, so no "
             "change of coordinates linearizes it all. Give an output y to control, or add an actuator."
         )
-    elif survey.local.rank < n:
-        yield (
-            "The inputs lose their hold on the state at the operating point, though they have it elsewhere "
-            "in the data. Choose another operating_point."
-        )
     elif suspect and (depth := max(len(chain.K) for chain in plan.chains) - 2) >= 0:
         defects = involutivity_defect(
             survey.fields.f, survey.fields.g, x, depth=min(depth, 2), scale=scale, tolerance=tolerance

@@ -65,7 +65,7 @@ def working_model(survey: Survey) -> LocalModel:
     others = sorted(
         (survey.linearizer.at(x[k]) for k in np.linspace(0, len(x) - 1, 9).astype(int)), key=lambda m: m.rank
     )
-    return others[4] if others[4].rank > survey.local.rank else survey.local
+    return others[-3] if others[-3].rank > survey.local.rank else survey.local
 
 
 class Builder:

@@ -12,7 +12,8 @@ from kgfl_torch.selection.pilot import EXACT, RESOLUTION, Pilot
 from kgfl_torch.selection.sparse import Fit, Search, least_squares
 
 RATE, MEAN, DRIVEN = 0, 1, 2  # blocks of the moments' table. Each input has a driven block.
-LEAST_GAIN = 0.015  # share of the squared error that a term must remove, however much data there is
+GAIN_SURCHARGE = 0.03  # on a varying gain, when the input is all feedback
+LEAST_GAIN = 0.003  # share of the squared error that a term must remove, however much data there is
 
 
 class Regression(NamedTuple):
@@ -35,7 +36,7 @@ class Evidence:
 
     def __init__(self, library: Transform, pilot: Pilot) -> None:
         self.features, windows, errors = library.features, pilot.windows, pilot.own_errors
-        self.states = pilot.states
+        self.states, self.feedback = pilot.states, 1 - pilot.excitation**2
         self.input_share = float(np.sqrt(((errors.undriven - errors.left).clip(0) / errors.total).max()))
         self.shape = (DRIVEN + len(library.input_centre), len(self.features.names))
         used = torch.ones(self.shape, dtype=torch.bool)
@@ -86,7 +87,9 @@ class Evidence:
             varying_gain = (blocks >= DRIVEN) & (features > 0)
             complexity = self.complexity[features] + varying_gain
             # A varying gain is what closed-loop data overfits most readily.
-            extra = 2 * LEAST_GAIN * varying_gain + self.luck[blocks - MEAN] * (complexity > 1)
+            extra = GAIN_SURCHARGE * varying_gain * self.feedback + self.luck[blocks - MEAN] * (
+                complexity > 1
+            )
             fit = self.search(table, folds, complexity, least, extra)
             if self.scant and fit.error > 10 * EXACT * total:
                 fit = least_squares(table, sorted({*fit.support, *np.flatnonzero(complexity <= 1).tolist()}))
@@ -108,5 +111,5 @@ class Evidence:
         """The best support, in which each term explains an RMS of at least `least` and pays any `extra`."""
         costs = self.term_cost * (0.5 + 0.5 * np.minimum(complexity, 2.5) + 0.05 * complexity) + extra
         costs[(complexity <= 1) & (self.scant and bool(folds))] /= 10
-        floor, most = least**2 / self.term_cost, max(3, int(self.independent / 3))
+        floor, most = least**2 / max(0.015, self.term_cost), max(3, int(self.independent / 3))
         return Search(table, folds, np.maximum(complexity, 1), costs, floor, 30 * least, most).best()

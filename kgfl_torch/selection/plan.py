@@ -78,6 +78,9 @@ def chain_problem(survey: Survey, chains: list[Chain], drift: Fields | None) -> 
         carried(theta, library, features) | terms_of(survey.terms.theta, features),
         carried(gamma, library, features) | terms_of(survey.terms.gamma, features),
     )
+    if survey.windows.length > 1:
+        # Under noise, a constant that the data does not ask for only moves the point where the loop settles.
+        free.G[:, 0] = torch.from_numpy(terms[:, MEAN, 0])
     trust = np.concatenate([row_trust(chain, features.learnable) for chain in chains])
     probes = carried(K * ~given[:, None] * (drift is None), library, features)
     pivots = [chain.pivots for chain in chains]

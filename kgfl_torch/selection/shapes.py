@@ -21,7 +21,7 @@ class Shapes:
 
     def __init__(self, pilot: Pilot, space: Space, kinks: dict[int, float]) -> None:
         self.pilot, self.space, self.kinks = pilot, space, kinks
-        self.significant = max(0.1, 30 / pilot.independent)
+        self.significant = max(0.02, 30 / pilot.independent)
 
     def search(self, angles: Collection[int]) -> tuple[set[tuple[int, float]], set[tuple[int, float]]]:
         """Pairs of a state and a frequency, and pairs of a state and a steepness."""

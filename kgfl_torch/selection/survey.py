@@ -13,7 +13,7 @@ from kgfl_torch.selection.evidence import DRIVEN, MEAN, Evidence, Regression
 from kgfl_torch.selection.library import Library, default_library
 from kgfl_torch.selection.local import Linearizer
 from kgfl_torch.selection.options import Options
-from kgfl_torch.selection.pilot import EXACT
+from kgfl_torch.selection.pilot import EXACT, RESOLUTION
 from kgfl_torch.selection.roles import Role, Wishes, carried, kept
 from kgfl_torch.selection.timing import Tuner
 from kgfl_torch.selection.view import View
@@ -46,6 +46,12 @@ class Terms:
     def error(self) -> float:
         return max(row.relative for row in self.rows)
 
+    @property
+    def score(self) -> float:
+        """The rows' log errors, with a price on each term. Errors too small to trust all count alike."""
+        price = 2 * self.evidence.term_cost
+        return sum(np.log(row.relative**2 + RESOLUTION**2) + price * len(row.order) for row in self.rows)
+
 
 class Survey:
     """The sample's windows, the candidate `terms`, the `fields` fitted with them, and their `local` model."""
@@ -77,11 +83,11 @@ class Survey:
             return terms
         crowded = terms.used.sum() > 3 * len(self.space.names)  # a sparse law needs no better library
         harmonic = library.harmonic(self.windows.independent / 2) if crowded else None
-        if harmonic and (periodic := self._fit(wishes, harmonic)).error < 0.7 * terms.error:
+        if harmonic and (periodic := self._fit(wishes, harmonic)).score < terms.score:
             return periodic
         for _ in range(GROWTH_ROUNDS):
             library = library and library.grown(set(np.array(terms.evidence.features.names)[terms.used]))
-            if library is None or (richer := self._fit(wishes, library)).error > 0.9 * terms.error:
+            if library is None or (richer := self._fit(wishes, library)).score > terms.score - 0.05:
                 break
             terms = richer
         return terms

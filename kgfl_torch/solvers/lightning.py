@@ -24,7 +24,8 @@ from kgfl_torch.solvers.problem import Problem
 from kgfl_torch.solvers.single_step import single_step
 
 BATCH_SIZE = 8192
-RIDGE = 0.1  # on learned features, in standard errors of the first estimate
+# Gaussian priors, as standard errors over their spreads: on learned features' coefficients, and on weights.
+RIDGE, DECAY = 3.0, 2.0
 LEAST_RIDGE = 3e-7  # keeps the Gram matrix positive definite in float64
 
 
@@ -96,12 +97,7 @@ class KGFLModule(lightning.LightningModule):
         self.register_buffer("best_residual", torch.tensor(torch.inf, dtype=torch.float64))
         # Optimisers and DDP refuse a module with nothing to train, which a fixed dictionary would be.
         self.idle = nn.Parameter(torch.zeros(1, dtype=torch.float64))
-        survey = self.plan.survey
-        noise = (
-            min(chain.input_map.relative for chain in self.plan.chains)
-            / survey.terms.evidence.independent**0.5
-        )
-        self.ridge = max(LEAST_RIDGE, RIDGE * noise * self.transform.features.learnable)
+        self.first_residual = min(chain.input_map.relative for chain in self.plan.chains)
         self.validated: list[Tensor] = []
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -111,19 +107,19 @@ class KGFLModule(lightning.LightningModule):
         )
 
     def on_train_batch_start(self, batch: Windows, index: int) -> None:
-        if self.trainer.num_training_batches > 1:
-            # A change of gradient between two batches is no curvature, and a zero step makes L-BFGS skip it.
-            for state in self.trainer.optimizers[0].state.values():
-                if "d" in state:
-                    state["d"] = torch.zeros_like(state["d"])
+        # A new batch or prior changes the gradient, which is no curvature. A zero step makes L-BFGS skip it.
+        for state in self.trainer.optimizers[0].state.values():
+            if "d" in state:
+                state["d"] = torch.zeros_like(state["d"])
 
     def training_step(self, batch: Windows, index: int) -> Tensor:
-        moments = self._moments(self._gram(batch), self.ridge)
+        moments = self._moments(self._gram(batch), RIDGE * self._standard_error)
         problem = self.problem.to(self.device)
         single_step(problem, moments)
         # K, G and J are at their optimum, so holding them fixed gives the exact gradient. The logarithm keeps
         # the optimiser's tolerances meaningful as the loss falls.
-        return problem.loss(moments).log() + 0 * self.idle.sum()
+        weights = sum(values.square().sum() for values in self.parameters() if values.requires_grad)
+        return (problem.loss(moments) + (DECAY * self._standard_error) ** 2 * weights).log()
 
     @torch.no_grad()
     def on_train_batch_end(self, outputs: Any, batch: Windows, index: int) -> None:
@@ -131,7 +127,9 @@ class KGFLModule(lightning.LightningModule):
             gram = torch.stack(
                 [self._gram(part.to(self.device)) for part in self.trainer.train_dataloader or ()]
             )
-            single_step(self.problem.to(self.device), self._moments(gram.sum(0), self.ridge))
+            single_step(
+                self.problem.to(self.device), self._moments(gram.sum(0), RIDGE * self._standard_error)
+            )
             self._report("train", gram.sum(0))
 
     def validation_step(self, batch: Windows, index: int) -> None:
@@ -175,6 +173,12 @@ class KGFLModule(lightning.LightningModule):
             raise KGFLError("This module has not been trained. Call trainer.fit(module, data) first.")
         return copy.deepcopy(transform).cpu()
 
+    @property
+    def _standard_error(self) -> float:
+        """Falls with the residual, so the priors hold a network back on noisy data and let it go on clean."""
+        residual = min(self.first_residual, float(self.best_residual))
+        return residual / self.plan.survey.terms.evidence.independent**0.5 * self.transform.features.learnable
+
     def _fingerprint(self) -> list[float]:
         windows = self.plan.survey.windows
         sizes = [value.numel() for value in self.transform.state_dict().values()]
@@ -198,11 +202,13 @@ class KGFLModule(lightning.LightningModule):
 
     def _moments(self, gram: Tensor, ridge: float) -> Moments:
         gram = gram[:-1, :-1] / gram[-1, -1]
-        factor = torch.linalg.cholesky(gram + (ridge**2 * gram.diagonal() + 1e-200).diag(), upper=True)
-        return moments_of(factor, self.problem.to(self.device).used, self.transform)
+        used = self.problem.to(self.device).used
+        curved = used.nonzero()[:, 1] > len(self.transform.features.space.names)  # 1 and x go free
+        prior = (LEAST_RIDGE**2 + ridge**2 * curved.to(gram)) * gram.diagonal() + 1e-200
+        return moments_of(torch.linalg.cholesky(gram + prior.diag(), upper=True), used, self.transform)
 
     def _report(self, stage: str, gram: Tensor) -> Tensor:
-        problem, moments = self.problem.to(self.device), self._moments(gram, LEAST_RIDGE)
+        problem, moments = self.problem.to(self.device), self._moments(gram, 0.0)
         residual, rows = problem.residual(moments), problem.row_residuals(moments)
         values = {f"row_{k + 1}": row for k, row in enumerate(rows) if problem.weights[k] > 0}
         values |= {"loss": problem.loss(moments), "log_residual": residual.log()}
