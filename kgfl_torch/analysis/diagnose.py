@@ -45,15 +45,17 @@ def complete_diagnosis(model: Linearization, plan: Plan) -> None:
     diagnosis.notes = [
         f"The relative degree is {', '.join(map(str, model.relative_degree))}.",
         f"The operating point is {causes.named(space.names, space.centre)}.",
-        f"The input is read as {diagnosis.hold}, with a delay of {diagnosis.delay:.3g} samples "
+        f"The input is read as {diagnosis.hold}, with a delay of {counted(diagnosis.delay, 'sample')} "
         f"({seconds:.3g} s).",
-        f"The residual is averaged over windows of {diagnosis.window} sample{'s' * (diagnosis.window > 1)}.",
+        f"The residual is averaged over windows of {counted(diagnosis.window, 'sample')}.",
         *(note for note in plan.view.source.notes if "angle" in note),
     ]
     if spikes := plan.view.source.spikes:
-        diagnosis.notes.append(
-            f"{spikes} lone spike{'s' * (spikes > 1)} in the sensors' samples went unused."
-        )
+        diagnosis.notes.append(f"{counted(spikes, 'lone spike')} in the sensors' samples went unused.")
+
+
+def counted(number: float, noun: str) -> str:
+    return f"{round(number, 2):g} {noun}{'s' * (number != 1)}"
 
 
 def zero_dynamics(plan: Plan, slopes: np.ndarray) -> list[complex]:

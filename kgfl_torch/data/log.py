@@ -109,7 +109,7 @@ class Blocks:
         first, last = np.searchsorted(self.edges, [start, stop])
         folds = ((np.arange(first, last) + self.index + 2) % FOLDS).astype(np.int8)
         return Log(
-            np.hstack(signals) if len(signals) > 1 else signals[0],
+            np.stack([column for signal in signals for column in signal.T]).T,  # each column contiguous
             data.u[rows],
             None if data.t is None else data.t[rows],
             data.dt,

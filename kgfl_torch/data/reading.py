@@ -47,7 +47,7 @@ class Reading:
             fold[slice(*np.searchsorted(first, [edge - self.window + 1, edge + 1]))] = BORDER
         steps = None if log.t is None else torch.from_numpy(np.diff(log.t) / log.dt)
         quadrature = (1.0, 0.0) if self.scheme == "forward" else interval_mean(self._reach, 0.0)
-        x, u = torch.from_numpy(self.state(log).T.copy()).T, self.inputs(log)  # each state contiguous
+        x, u = torch.from_numpy(np.asfortranarray(self.state(log))), self.inputs(log)
         first, fold = torch.from_numpy(first), torch.from_numpy(fold)
         return Windows(x, u, steps, first, fold, log.dt, self.window, quadrature)
 

@@ -31,13 +31,13 @@ def without_spikes(log: Log, limits: np.ndarray) -> tuple[Log, int]:
     rows = np.unique(np.concatenate(found))
     if not len(rows):
         return log, 0
-    values = log.values.copy()
+    values = log.values.copy("K")
     values[rows] = values[rows - 1]
     return replace(log, values=values, starts=np.union1d(log.starts, [rows, rows + 1])), len(rows)
 
 
 def bends(column: np.ndarray) -> np.ndarray:
-    return np.correlate(column, [-0.5, 1.0, -0.5], "same")
+    return np.correlate(column, np.array([-0.5, 1.0, -0.5]), "same")
 
 
 def inside_runs(log: Log, rows: np.ndarray, margin: int) -> np.ndarray:

@@ -191,5 +191,5 @@ ON_FLOATS = {name: getattr(math, name, None) for name in (*FUNCTIONS, "floor", "
     "abs": abs,
     "sign": lambda value: (value > 0) - (value < 0),
 }
-ON_TENSORS = ON_FLOATS | TORCH | {"floor": torch.floor, "pow": torch.pow}
+ON_TENSORS: dict[str, Any] = ON_FLOATS | TORCH | {"floor": torch.floor, "pow": torch.pow}
 ON_TENSORS["where"] = lambda a, b, p, q: torch.where(a < b, p, q)

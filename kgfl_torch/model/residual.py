@@ -60,7 +60,9 @@ def window_columns(transform: Transform, windows: Windows, used: Tensor) -> Tens
     depth, inputs = len(D), (windows.u - transform.input_centre).T
 
     def pick(k: int, block: int) -> Tensor:
-        return (D[k] if used[block].all() else D[k].index_select(0, used[block].nonzero()[:, 0])).T
+        terms = used[block].nonzero()[:, 0]
+        first, last = (int(terms[0]), int(terms[-1])) if len(terms) else (0, -1)
+        return (D[k, first : last + 1] if last - first < len(terms) else D[k].index_select(0, terms)).T
 
     blocks = [windows.rate(pick(k, k)) for k in range(depth)]
     blocks += [windows.mean(pick(k, depth + k)) for k in range(depth)]
