@@ -34,8 +34,9 @@ def record(
         if value is not None and key not in ("output_dir", "overwrite", "resume")
     }
     with SummaryWriter(str(folder)) as writer:
-        # `add_hparams` would put these in a run of their own.
-        for summary in hparams(options, scalars):
+        # `add_hparams` would put these in a run of their own. Without the first, which lists this run's
+        # columns, TensorBoard shows those of every run.
+        for summary in hparams(options, scalars)[1:]:
             writer._get_file_writer().add_summary(summary)
         for name, value in (scalars | {f"val/{k}": v for k, v in residuals.items() if curves}).items():
             writer.add_scalar(name, value, 0)

@@ -1,6 +1,7 @@
 """The Lightning solver under `kgfl train`: its ranks, progress bar, curves and checkpoint."""
 
 import inspect
+import multiprocessing
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,9 @@ def training_of(settings: Settings, folder: Path) -> Training:
         # Plain DDP would start the whole command again for each rank, with its sweep and its report.
         if trainer.get("strategy", "auto") in ("auto", "ddp"):
             trainer["strategy"] = "auto" if trainer.get("devices", 1) == 1 else "ddp_spawn"
+        if multiprocessing.get_start_method(allow_none=True) == "loky":
+            # A rank that is spawned from a joblib worker inherits this name, does not know it, and dies.
+            multiprocessing.set_start_method("spawn", force=True)
         trainer["plugins"] = [LightningEnvironment()]
     solver = {key: value for key, value in settings["solver"].items() if key != "name" and value is not None}
     resume = folder / CHECKPOINT if settings["resume"] and (folder / CHECKPOINT).exists() else None
