@@ -34,6 +34,15 @@ def test_van_der_pol_follows_the_model_based_loop(record, order):
     assert q_t(kgfl.fit(kgfl.Trajectories(x, u, dt=0.01), dictionary=order and kgfl.Hermite(order))) < 1e-4
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_runs_that_escape_do_not_spoil_the_others(record):
+    x, u = record(van_der_pol, [-2, -2], [2, 2], 50, 200, 5**0.5, seed=5)
+    x[~np.logical_and.accumulate(np.abs(x).max(2) < 20, axis=1)] = np.nan
+    model = kgfl.fit(kgfl.Trajectories(x, u, dt=0.01), dictionary=kgfl.Hermite(2))
+    assert q_t(model) < 1e-3
+    assert "outran the sample rate" in str(model.diagnosis)
+
+
 def test_coarse_samples(record):
     x, u = record(van_der_pol, [-1, -0.7], [1, 0.7], 100, 10, 1.5, dt=0.1)
     assert q_t(kgfl.fit(kgfl.Trajectories(x, u, dt=0.1))) < 1e-3

@@ -50,6 +50,8 @@ def complete_diagnosis(model: Linearization, plan: Plan) -> None:
         f"The residual is averaged over windows of {counted(diagnosis.window, 'sample')}.",
         *(note for note in plan.view.source.notes if "angle" in note),
     ]
+    if plan.view.step_limits is not None:
+        diagnosis.notes.append("The few fastest steps outran the sample rate, and went unused.")
     if spikes := plan.view.source.spikes:
         diagnosis.notes.append(f"{counted(spikes, 'lone spike')} in the sensors' samples went unused.")
 

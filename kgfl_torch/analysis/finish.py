@@ -41,6 +41,7 @@ def finish(plan: Plan, refit: LinearSolver | None = None) -> Linearization:
 def bounding_stream(plan: Plan, model: Linearization) -> Iterator[Windows]:
     """The windows of all the data, widening the model's region and input range as they pass."""
     low, high = np.array(np.inf), np.array(-np.inf)
+    all_used = not plan.view.reading.degrees and plan.view.step_limits is None
     for chunk in plan.view.source.chunks():
         windows = plan.view.windows(chunk)
         low, high = (
@@ -48,9 +49,7 @@ def bounding_stream(plan: Plan, model: Linearization) -> Iterator[Windows]:
             np.maximum(high, [u.max() for u in chunk.u.T]),
         )
         if len(windows):
-            model.region.include(
-                (windows.take(slice(None)) if plan.view.reading.degrees else windows).samples
-            )
+            model.region.include((windows if all_used else windows.take(slice(None))).samples)
             yield windows
     model.input_range.copy_(torch.from_numpy(np.stack([low, high])))
 

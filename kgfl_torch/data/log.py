@@ -45,6 +45,16 @@ class Log:
         seams = np.flatnonzero((np.abs(np.diff(values, axis=0)) > limits / 2).any(1)) + 1
         return replace(self, values=values, starts=np.union1d(self.starts, seams))
 
+    def slower_than(self, limits: np.ndarray) -> "Log":
+        """With the runs broken at each step that is larger than a column's limit."""
+        leaps = [
+            np.flatnonzero(np.abs(np.diff(c)) > limit) for c, limit in zip(self.values.T, limits, strict=True)
+        ]
+        return replace(self, starts=np.union1d(self.starts, np.concatenate(leaps) + 1))
+
+    def step_sizes(self) -> np.ndarray:
+        return np.delete(np.abs(np.diff(self.values, axis=0)), self.starts[1:] - 1, axis=0)
+
     def regular(self) -> "Log":
         """Resampled on an even clock, which difference stencils need."""
         if self.t is None:

@@ -13,9 +13,9 @@ from kgfl_torch.selection.evidence import DRIVEN, MEAN, Evidence, Regression
 from kgfl_torch.selection.library import Library, default_library
 from kgfl_torch.selection.local import Linearizer
 from kgfl_torch.selection.options import Options
-from kgfl_torch.selection.pilot import EXACT, RESOLUTION
+from kgfl_torch.selection.pilot import RESOLUTION
 from kgfl_torch.selection.roles import Role, Wishes, carried, kept
-from kgfl_torch.selection.timing import Tuner
+from kgfl_torch.selection.timing import CLEAN, Tuner
 from kgfl_torch.selection.view import View
 
 COARSE = 3e-4
@@ -41,6 +41,11 @@ class Terms:
     @property
     def used(self) -> np.ndarray:
         return np.any([row.terms for row in self.rows], axis=(0, 1))
+
+    @property
+    def acting(self) -> np.ndarray:
+        """Which inputs appear in any row."""
+        return np.any([row.terms[DRIVEN:].any(1) for row in self.rows], axis=0)
 
     @property
     def error(self) -> float:
@@ -70,7 +75,10 @@ class Survey:
         self.input_scale = u.std(0).numpy()
         # Zero is the natural centre of an input that swings about it.
         self.input_centre = torch.where(u.mean(0).abs() < u.std(0), 0.0, u.mean(0))
-        self.terms = self._choose_terms(Wishes(options, self.space))
+        wishes = Wishes(options, self.space)
+        self.terms = self._choose_terms(wishes)
+        if not options.sparse and wishes.complete and not self.terms.acting.all():
+            self.terms = self._fit(wishes, None, sparse=False)
         self._check_inputs_act()
         self.fields = self._fields()
         self.linearizer = Linearizer(self.terms.rows, self.terms.evidence, self.input_scale)
@@ -92,7 +100,7 @@ class Survey:
             terms = richer
         return terms
 
-    def _fit(self, wishes: Wishes, library: Library | None) -> Terms:
+    def _fit(self, wishes: Wishes, library: Library | None, sparse: bool = True) -> Terms:
         features, (phi, theta, gamma) = wishes.roles(library)
         evidence = Evidence(Fields(features, self.input_centre), self.pilot)
         driven = gamma.candidates if self.view.reading.degrees else gamma.candidates | phi.candidates
@@ -100,7 +108,7 @@ class Survey:
         rows = []
         for i, K in enumerate(state_coefficients(features).numpy()):
             following = evidence.candidates(np.arange(len(K)) == i + 2)  # the rate of y is y', by definition
-            rows.append(evidence.regress(K, anything if i in self.view.reading.rows else following))
+            rows.append(evidence.regress(K, anything if i in self.view.reading.rows else following, sparse))
         return Terms(evidence, phi, theta, gamma, rows)
 
     def _fields(self) -> Fields:
@@ -114,7 +122,7 @@ class Survey:
         return fields
 
     def _check_inputs_act(self) -> None:
-        acts = np.any([row.terms[DRIVEN:].any(1) for row in self.terms.rows], axis=0)
+        acts = self.terms.acting
         if acts.all():
             return
         if self.excitation < 0.2:
@@ -134,7 +142,7 @@ def retimed(survey: Survey, options: Options) -> Survey:
     """Choose the reading again if the first choice was blurred by errors that the survey has removed."""
     view, errors = survey.view, survey.pilot.own_errors
     left = np.array([survey.terms.rows[row].error ** 2 for row in view.reading.rows])
-    if survey.terms.error < EXACT or (left > 0.7 * errors.left).all():
+    if survey.terms.error < CLEAN or (left > 0.7 * errors.left).all():
         return survey
     reading = Tuner(view.sample, options.free_timing, survey.fields).tune(view.reading).reading
     if reading == view.reading:

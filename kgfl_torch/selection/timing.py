@@ -12,10 +12,11 @@ from kgfl_torch.data.log import FOLDS, Log
 from kgfl_torch.data.reading import HOLDS, Reading
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.transform import Fields
-from kgfl_torch.selection.pilot import EXACT, Pilot
+from kgfl_torch.selection.pilot import Pilot
 
 WINDOWS = (1, 3, 5, 8, 12, 20, 32, 50, 80, 128, 200, 320)
 DELAYS = (-1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 11, 15, 20, 26, 33)
+CLEAN = 1e-2  # a relative residual that leaves no room for a delay, and no need for a window
 MAX_DEGREE = 4  # of an output logged alone. Higher derivatives of samples are mostly noise.
 
 
@@ -24,8 +25,8 @@ class Trial(NamedTuple):
     pilot: Pilot
 
     @property
-    def exact(self) -> bool:
-        return self.pilot.own_errors.noise < EXACT**2
+    def clean(self) -> bool:
+        return self.pilot.own_errors.noise < CLEAN**2
 
     @property
     def score(self) -> float:
@@ -44,7 +45,7 @@ class Tuner:
     def tune(self, reading: Reading) -> Trial:
         best = self._window(reading)
         for _ in range(3):
-            if best.exact or (timed := self._timing(best.reading)) == best.reading:
+            if best.clean or (timed := self._timing(best.reading)) == best.reading:
                 break
             best = self._window(timed)
             if best.reading == timed:
@@ -69,23 +70,23 @@ class Tuner:
         return tuple(degrees.tolist())
 
     def _window(self, reading: Reading) -> Trial:
-        trials: list[Trial] = []
+        best: Trial | None = None
         # The narrowest windows pass frequencies that no stencil interpolates well.
         widths = WINDOWS[2:] if reading.hold == "smooth" and reading.reach > 2 else WINDOWS
         for window in widths if "window" in self.free else [reading.window]:
             trial = self._attempt(replace(reading, window=window))
-            if trial is None or (trials and not self._ample(trial)):
+            if trial is None or (best and not self._ample(trial)):
                 break
-            trials.append(trial)
-            if trial.exact or trial.score > 4 * min(t.score for t in trials) < 1:
+            best = trial if best is None or trial.score < best.score else best
+            if trial.clean or trial.score > 4 * best.score < 1:
                 break
-        if not trials:
+        if best is None:
             raise KGFLError(
                 f"Runs of about {self.log.typical_steps} intervals, {len(self.log.u)} rows in all, leave "
                 f"too few windows of length {reading.window} at a delay of {reading.delay:g}. Record longer "
                 "or more runs, or lower window, delay or relative_degree."
             )
-        return min(trials, key=lambda trial: trial.score)
+        return best
 
     def _timing(self, reading: Reading) -> Reading:
         """The hold and delay with the least error. Any but a held, prompt input must be clearly better."""

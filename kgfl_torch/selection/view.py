@@ -1,5 +1,6 @@
 """Settles what the model's state is, and how the log becomes windows of it."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,10 +11,13 @@ from kgfl_torch.data.reading import Reading
 from kgfl_torch.data.source import Source
 from kgfl_torch.data.windows import Windows
 from kgfl_torch.dictionaries.formula import derivative_name
+from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.transform import Fields
 from kgfl_torch.selection.options import Options
-from kgfl_torch.selection.pilot import Pilot
+from kgfl_torch.selection.pilot import EXACT, Pilot
 from kgfl_torch.selection.timing import Tuner
+
+LEAP = 6.0  # times the step that nine in ten stay under
 
 
 @dataclass
@@ -25,6 +29,7 @@ class View:
     centres: np.ndarray
     periods: np.ndarray
     pilot: Pilot  # of the sample
+    step_limits: np.ndarray | None = None  # larger steps are left out
     guide: Fields | None = None  # places a state between each two samples
 
     @property
@@ -40,10 +45,14 @@ class View:
 
     @property
     def sample(self) -> Log:
-        return self.source.sample.wrapped(self.centres, self.periods)
+        return self.prepared(self.source.sample)
+
+    def prepared(self, log: Log) -> Log:
+        log = log.wrapped(self.centres, self.periods)
+        return log if self.step_limits is None else log.slower_than(self.step_limits)
 
     def windows(self, log: Log) -> Windows:
-        windows = self.reading.windows(log.wrapped(self.centres, self.periods))
+        windows = self.reading.windows(self.prepared(log))
         return windows.halve(self.guide.input_map) if self.guide and len(windows) else windows
 
     def changed(self, **changes: Any) -> "View":
@@ -94,4 +103,23 @@ def choose_view(source: Source, options: Options) -> View:
     if not source.state_names and degrees is None:
         start = replace(start, degrees=tuner.degrees(start))
     reading, pilot = tuner.tune(start)
-    return View(source, reading, centres, periods, pilot)
+    return without_escapes(View(source, reading, centres, periods, pilot), start, options)
+
+
+def without_escapes(view: View, start: Reading, options: Options) -> View:
+    """Leave out rare, very large steps, if the rest then fits far better.
+
+    An escaping run outruns the sample rate, and its last few steps can outweigh all the others.
+    """
+    noise = view.pilot.own_errors.noise
+    if noise < EXACT**2 or view.reading.scheme == "forward":
+        return view
+    steps = view.sample.step_sizes()
+    limits = LEAP * np.quantile(steps, 0.9, axis=0)
+    if not (limits.all() and (steps > limits).any()):
+        return view
+    with suppress(KGFLError):  # too little may be left
+        reading, pilot = Tuner(view.sample.slower_than(limits), options.free_timing).tune(start)
+        if pilot.own_errors.noise < noise / 4:
+            return replace(view, reading=reading, pilot=pilot, step_limits=limits)
+    return view
