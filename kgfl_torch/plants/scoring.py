@@ -69,14 +69,14 @@ def score(
         "settled": settled(plant, rollout).double().mean().item(),
         "cost": closed_loop_cost(rollout).mean().item(),
     }
-    if _same_output(plant, model, poles):
+    if same_output(plant, model, poles):
         reference = simulate(plant, plant.controller(poles), starts, steps)
         scores["q_t"] = trajectory_loss(rollout, reference).mean().item()
     return scores
 
 
 @torch.no_grad()
-def _same_output(plant: Plant, model: Law, poles: Poles) -> bool:
+def same_output(plant: Plant, model: Law, poles: Poles) -> bool:
     """Whether both laws ask for the same loop. Outputs whose chains share their poles may mix freely."""
     if tuple(model.relative_degree) != plant.relative_degree:
         return False

@@ -142,7 +142,7 @@ def retimed(survey: Survey, options: Options) -> Survey:
     """Choose the reading again if the first choice was blurred by errors that the survey has removed."""
     view, errors = survey.view, survey.pilot.own_errors
     left = np.array([survey.terms.rows[row].error ** 2 for row in view.reading.rows])
-    if survey.terms.error < CLEAN or (left > 0.7 * errors.left).all():
+    if (survey.terms.error < CLEAN and view.reading.window == 1) or (left > 0.7 * errors.left).all():
         return survey
     reading = Tuner(view.sample, options.free_timing, survey.fields).tune(view.reading).reading
     if reading == view.reading:

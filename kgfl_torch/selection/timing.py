@@ -16,7 +16,7 @@ from kgfl_torch.selection.pilot import Pilot
 
 WINDOWS = (1, 3, 5, 8, 12, 20, 32, 50, 80, 128, 200, 320)
 DELAYS = (-1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 11, 15, 20, 26, 33)
-CLEAN = 1e-2  # a relative residual that leaves no room for a delay, and no need for a window
+CLEAN = 1e-2  # a relative residual that needs no window
 MAX_DEGREE = 4  # of an output logged alone. Higher derivatives of samples are mostly noise.
 
 
@@ -26,7 +26,8 @@ class Trial(NamedTuple):
 
     @property
     def clean(self) -> bool:
-        return self.pilot.own_errors.noise < CLEAN**2
+        """Whether the error leaves no room for a delay. A wide window would hide one."""
+        return self.reading.window == 1 and self.pilot.own_errors.noise < CLEAN**2
 
     @property
     def score(self) -> float:

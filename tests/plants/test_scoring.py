@@ -66,7 +66,7 @@ def test_exact_law_settles_two_inputs(plant):
 
 
 @pytest.mark.parametrize(("cubic", "comparable"), [(0.0, True), (1.0, False)])
-def test_score_gives_q_t_only_for_the_same_output(cubic, comparable):
+def test_score_gives_q_t_only_for_thesame_output(cubic, comparable):
     class OtherOutput(VanDerPol):
         z, zeta, eta = Plant.z, Plant.zeta, Plant.eta
 
