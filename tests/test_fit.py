@@ -159,6 +159,46 @@ def test_a_cart_pole_is_learned_over_whole_turns(record):
     np.testing.assert_allclose(model.zeta(states)[:, 0], cart_pole(*states.T, 0)[2], atol=0.02)
 
 
+@pytest.mark.parametrize("as_files", [False, True])
+def test_a_long_log_that_is_mostly_idle(record, pendulum, as_files):
+    lively = record(pendulum, [-1, -1], [1, 1], 25, 1000, 5.0, hold=10)
+    idle = record(pendulum, [-1e-3] * 2, [1e-3] * 2, 25, 1000, 1e-3, hold=10, seed=1)
+    noise = 1e-3 * np.random.default_rng(0).normal(size=(8, 1001, 2))
+    parts = [
+        [
+            np.stack([(lively if j == 3 and (as_files or k < 5) else idle)[i][k] for j in range(8)])
+            for i in (0, 1)
+        ]
+        for k in range(25)
+    ]
+    logs = [(x + np.roll(noise, 37 * k, axis=1), u) for k, (x, u) in enumerate(parts)]
+    logs = logs if as_files else [tuple(map(np.concatenate, zip(*logs, strict=True)))]
+    model = kgfl.fit([kgfl.Trajectories(x, u, dt=0.01) for x, u in logs])
+    assert model.eta([0, 0]).item() == pytest.approx(2, rel=0.01)
+
+
+def test_terms_are_not_confused_by_their_names(record):
+    class Wave(torch.nn.Module):
+        def __init__(self, function):
+            super().__init__()
+            self.function = function
+
+        def forward(self, x):
+            return self.function(x[:, :1])
+
+    x, u = record(lambda a, b, u: (b, -np.sin(a) + (3 + 0.3 * a * b + np.cos(a)) * u), [0, -1], [2, 1])
+    data = kgfl.Trajectories(x, u, dt=0.01, state_names=["1", "2"])
+    theta, gamma = Wave(torch.sin), Wave(torch.cos) + kgfl.Functions(["x1*x2"])
+    model = kgfl.fit(data, theta=theta, gamma=gamma, operating_point=[1, 0])
+    a, b = STATES.T
+    np.testing.assert_allclose(model.eta(STATES).ravel(), 3 + 0.3 * a * b + np.cos(a), rtol=2e-3)
+
+
+def test_logs_at_slightly_different_rates_keep_their_clocks(record, pendulum):
+    logs = [kgfl.Trajectories(*record(pendulum, [-2, -2], [2, 2], 10, dt=dt), dt=dt) for dt in (0.01, 0.0104)]
+    assert kgfl.fit(logs, solver="lightning").eta([0, 0]).item() == pytest.approx(2, rel=1e-3)
+
+
 def test_encoder_counts(swings):
     x, u = swings
     model = kgfl.fit(kgfl.Trajectories(u=u, y=np.rint(2000 * x[..., :1]).astype(np.int16), dt=0.01))

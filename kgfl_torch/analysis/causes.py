@@ -104,6 +104,16 @@ def fit_quality(plan: Plan, held_out: Moments) -> Iterator[str]:
         )
 
 
+def unrepresented(held_out: float, overall: float) -> Iterator[str]:
+    """Terms are chosen on a sample of a large log, which may miss what a small part of it shows."""
+    if overall > max(POOR, 3 * held_out):
+        yield (
+            f"The residual is {100 * overall:.0f} % over all the data, and {100 * held_out:.2g} % on the "
+            "held-out part, so some of the data shows behaviour that the rest does not. Fit the liveliest "
+            "part alone, or look for a faulty run."
+        )
+
+
 def noise_gain(window: int, order: int) -> float:
     return float(np.square(np.diff(np.pad(taper(window).numpy(), order), order)).sum())
 

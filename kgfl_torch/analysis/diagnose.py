@@ -7,6 +7,7 @@ import torch
 from scipy.linalg import null_space
 
 from kgfl_torch.analysis import causes
+from kgfl_torch.data.trajectories import ANGLES_NOTE
 from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.diagnosis import Diagnosis
 from kgfl_torch.model.lie import jacobian
@@ -39,7 +40,7 @@ def complete_diagnosis(model: Linearization, plan: Plan) -> None:
         *causes.singular("eta", eta * x.new_tensor(plan.survey.input_scale), x, plan),
         *causes.singular("The Jacobian of z", slopes, x, plan),
         *target_warnings(model, plan),
-        *(note for note in plan.view.source.notes if "angle" not in note),
+        *(note for note in plan.view.source.notes if not note.startswith(ANGLES_NOTE)),
     ]
     seconds = diagnosis.delay * model.signals.dt
     diagnosis.notes = [
@@ -48,7 +49,7 @@ def complete_diagnosis(model: Linearization, plan: Plan) -> None:
         f"The input is read as {diagnosis.hold}, with a delay of {counted(diagnosis.delay, 'sample')} "
         f"({seconds:.3g} s).",
         f"The residual is averaged over windows of {counted(diagnosis.window, 'sample')}.",
-        *(note for note in plan.view.source.notes if "angle" in note),
+        *(note for note in plan.view.source.notes if note.startswith(ANGLES_NOTE)),
     ]
     if plan.view.step_limits is not None:
         diagnosis.notes.append("The few fastest steps outran the sample rate, and went unused.")

@@ -5,15 +5,16 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import torch
 
+from kgfl_torch.analysis import causes
 from kgfl_torch.analysis.diagnose import complete_diagnosis, held_out_diagnosis
 from kgfl_torch.data.windows import Windows
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.lie import jacobian
 from kgfl_torch.model.linearization import Linearization, Signals
+from kgfl_torch.model.problem import Problem
 from kgfl_torch.model.region import Region
 from kgfl_torch.model.residual import Moments, measure
 from kgfl_torch.selection.plan import Plan
-from kgfl_torch.solvers.problem import Problem
 
 LinearSolver = Callable[[Problem, Moments], None]
 
@@ -28,7 +29,11 @@ def finish(plan: Plan, refit: LinearSolver | None = None) -> Linearization:
     model.diagnosis = held_out_diagnosis(plan)
     stream = bounding_stream(plan, model)
     if refit:
-        refit(problem, measure(transform, stream, problem.used))
+        moments = measure(transform, stream, problem.used)
+        refit(problem, moments)
+        model.diagnosis.warnings += causes.unrepresented(
+            model.diagnosis.residual, float(problem.residual(moments))
+        )
     for _ in stream:
         pass
     if not all(values.isfinite().all() for values in model.parameters()):

@@ -62,7 +62,7 @@ class Controller(nn.Module):
         super().__init__()
         for name in unknown:
             check_choice("option", name, list(inspect.signature(Controller).parameters)[1:-1])
-        self.model = model = copy.deepcopy(model)
+        self.model = copy.deepcopy(model)
         if not isinstance(integral, bool):
             raise KGFLError(f"integral must be True or False, not {integral!r}. The poles or Q set its gain.")
         if dt is not None:
@@ -71,18 +71,24 @@ class Controller(nn.Module):
             dt = model.signals.dt
         chains = Chains(model.relative_degree, integral, dt)
         gain = options.feedback_gain(chains, poles, Q, R)
+        self._design = copy.deepcopy((chains, gain, setpoint, limits, observer))
+        self._last: dict[str, Any] = {}  # a dict, since setting an attribute of a module is slow
+        self._build()
+        self.register_load_state_dict_post_hook(Controller._build)  # the law holds the weights as constants
+        for warning in model.diagnosis.warnings:
+            options.warn(f"From the model's diagnosis: {warning}")
+
+    def _build(self, *_: Any) -> None:
+        model, (chains, gain, setpoint, limits, observer) = self.model, self._design
         correction = None
-        if dt and observer is not False:
+        if chains.dt and observer is not False:
             bandwidth = options.observer_bandwidth(model, observer, chains, gain)
-            correction = observer_gain(chains.degrees, dt, bandwidth)
+            correction = observer_gain(chains.degrees, chains.dt, bandwidth)
         bounds, states = options.input_limits(limits, len(model.input_names)), spread_over_data(model)
         guard, periods = Guard.of(model, states), output_periods(model, states)
         target = options.held_reference(model, setpoint, bounds)
         self._run = Runner(Law(model, chains, gain, target, periods, bounds, guard, correction))
-        self._last: dict[str, Any] = {}  # a dict, since setting an attribute of a module is slow
         self.reset()
-        for warning in model.diagnosis.warnings:
-            options.warn(f"From the model's diagnosis: {warning}")
 
     @property
     def gain(self) -> np.ndarray:

@@ -7,7 +7,7 @@ from kgfl_torch.data.runs import Runs, chunks
 from kgfl_torch.errors import KGFLError
 
 
-class Log:
+class RawLog:
     """Flat signals on their way to unbroken runs. `values` holds x, y and u (P, width), as far as given."""
 
     def __init__(

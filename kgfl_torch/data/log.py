@@ -75,11 +75,12 @@ class Log:
 
 def joined(logs: Sequence[Log]) -> Log:
     offsets = np.cumsum([0, *(len(log.u) for log in logs[:-1])])
+    even = all(log.t is None and np.isclose(log.dt, logs[0].dt, rtol=1e-6, atol=0) for log in logs)
     clocks = [log.dt * np.arange(len(log.u)) if log.t is None else log.t for log in logs]
     return Log(
         np.concatenate([log.values for log in logs]),
         np.concatenate([log.u for log in logs]),
-        None if all(log.t is None for log in logs) else np.concatenate(clocks),
+        None if even else np.concatenate(clocks),
         logs[0].dt,
         np.concatenate([log.starts + offset for log, offset in zip(logs, offsets, strict=True)]),
         np.concatenate([log.fold for log in logs]),
@@ -90,22 +91,42 @@ class Blocks:
     """One of `count` data sets, cut into blocks that take turns in the folds. Short runs stay whole."""
 
     def __init__(self, data: Trajectories, index: int = 0, count: int = 1) -> None:
-        self.data, self.index, self.count = data, index, count
+        self.data, self.count = data, count
         self.size = max(2, min(BLOCK_ROWS, len(data) * count // (3 * FOLDS)))
         cuts = np.arange(0, len(data), self.size)
         run = np.searchsorted(data.starts, cuts, "right") - 1
         whole = data.stops[run] - data.starts[run] <= 2 * self.size
         self.edges = np.unique(np.append(np.where(whole, data.starts[run], cuts), len(data)))
+        # A file among many may give the sample one block only, so the turns begin at its liveliest.
+        self.turns = (
+            np.arange(len(self.edges) - 1) - (self._activity().argmax() if count > 1 else 0)
+        ) % FOLDS
+        self.folds = ((self.turns + index + 2) % FOLDS).astype(np.int8)
 
     def sample(self) -> Log:
-        """This data set's share of a sample of bounded size, spread over its length and over the folds."""
-        blocks = len(self.edges) - 1
+        """This data set's share of a sample of bounded size.
+
+        Each fold gives its liveliest blocks, since a long log may be idle but for a few, and some spread
+        evenly.
+        """
+        blocks = np.arange(len(self.edges) - 1)
         wanted = -(-SAMPLE_BLOCKS // min(self.count, SAMPLE_BLOCKS))
-        if blocks <= wanted + FOLDS:
+        if len(blocks) <= wanted + FOLDS:
             return self.rows(0, len(self.data))
-        turns = np.arange(wanted)
-        picks = np.unique(turns * (blocks - FOLDS) // wanted // FOLDS * FOLDS + turns % FOLDS)
-        return joined([self.rows(self.edges[k], self.edges[k + 1]) for k in picks])
+        activity, picks = self._activity(), []
+        for turn, count in enumerate(np.bincount(np.arange(wanted) % FOLDS)):
+            ranked = sorted(blocks[self.turns == turn], key=lambda k: -activity[k])
+            lively = (count + 2) // 3
+            rest = sorted(ranked[lively:])
+            spots = (np.arange(count - lively) + (turn + 0.5) / FOLDS) * len(rest) // max(1, count - lively)
+            picks += [*ranked[:lively], *(rest[int(spot)] for spot in spots if rest)]
+        return joined([self.rows(self.edges[k], self.edges[k + 1]) for k in sorted(set(picks))])
+
+    def _activity(self) -> np.ndarray:
+        """For each block, the inputs' variances over those of a typical block, from a few of its rows."""
+        rows = np.linspace(self.edges[:-1], self.edges[1:] - 1, 24).astype(int)
+        variances = self.data.u[rows].var(0)
+        return (variances / (variances.mean(0) + 1e-300)).sum(1)
 
     def chunks(self) -> Iterator[Log]:
         bounds = [*self.edges[: -1 : max(1, CHUNK_ROWS // self.size)], len(self.data)]
@@ -117,12 +138,11 @@ class Blocks:
         signals = [signal[rows] for signal in (data.x, data.y) if signal is not None]
         inner = data.starts[np.searchsorted(data.starts, start, "right") : np.searchsorted(data.starts, stop)]
         first, last = np.searchsorted(self.edges, [start, stop])
-        folds = ((np.arange(first, last) + self.index + 2) % FOLDS).astype(np.int8)
         return Log(
             np.stack([column for signal in signals for column in signal.T]).T,  # each column contiguous
             data.u[rows],
             None if data.t is None else data.t[rows],
             data.dt,
             np.append(0, inner - start),
-            np.repeat(folds, np.diff(self.edges[first : last + 1])),
+            np.repeat(self.folds[first:last], np.diff(self.edges[first : last + 1])),
         )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from kgfl_torch.data import clock
-from kgfl_torch.data.breaks import Log
+from kgfl_torch.data.breaks import RawLog
 from kgfl_torch.data.runs import Runs, chunks
 from kgfl_torch.errors import KGFLError
 
@@ -26,7 +26,7 @@ class Signal:
     names: tuple[str, ...] = ()
 
 
-def gather(given: dict[str, Any], names: dict[str, Any], t: Any) -> tuple[Log, float | None]:
+def gather(given: dict[str, Any], names: dict[str, Any], t: Any) -> tuple[RawLog, float | None]:
     """The log of the user's x, y and u; and the step, if all runs share one uniform `t`."""
     given = {label: value for label, value in given.items() if value is not None}
     leader = next(iter(given))
@@ -39,7 +39,7 @@ def gather(given: dict[str, Any], names: dict[str, Any], t: Any) -> tuple[Log, f
     labels = {label: _names(label, names[label], signals.get(label)) for label in NAME_OPTIONS}
     check_distinct(labels, values)
     if t is None:
-        return Log(values, labels, None, lengths), None
+        return RawLog(values, labels, None, lengths), None
     stamps = _flatten("t", t, count)
     if stamps.values.shape[1] != 1:
         raise KGFLError(
@@ -49,9 +49,9 @@ def gather(given: dict[str, Any], names: dict[str, Any], t: Any) -> tuple[Log, f
         shared = stamps.values[:, 0].astype(float)
         usable = len(shared) > 1 and np.isfinite(shared).all()
         if step := usable and clock.steady_step(shared, Runs.tiling(stamps.lengths)):
-            return Log(values, labels, None, lengths), step
+            return RawLog(values, labels, None, lengths), step
         stamps = Signal(np.tile(stamps.values, (len(lengths), 1)), lengths)
-    return Log(values, labels, _align("t", stamps, leader, lengths)[:, 0], lengths), None
+    return RawLog(values, labels, _align("t", stamps, leader, lengths)[:, 0], lengths), None
 
 
 def positive(option: str, value: Any) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from kgfl_torch.data.columns import column_fault
 from kgfl_torch.data.log import SAMPLE_BLOCKS, Blocks, Log, joined
 from kgfl_torch.data.spikes import spike_limits, without_spikes
 from kgfl_torch.data.trajectories import Trajectories
@@ -46,6 +47,8 @@ class Source:
                 "output for each input, or give the full state and no output."
             )
 
+        if count > 1:
+            self._check_columns()
         wraps = [name in self.periods for name in self.state_names + self.output_names]
         self.limits = np.where(wraps, np.inf, spike_limits(self.sample))
         self.sample, self.spikes = without_spikes(self.sample, self.limits)
@@ -58,6 +61,15 @@ class Source:
                 chunk, spikes = without_spikes(chunk, self.limits)
                 self.spikes += spikes
                 yield chunk
+
+    def _check_columns(self) -> None:
+        """One file of many may hold a constant column, but not all of them together."""
+        x, y = np.split(self.sample.values, [len(self.state_names)], axis=1)
+        for kind, values, names in zip(
+            ("state", "input", "output"), (x, self.sample.u, y), self.names, strict=True
+        ):
+            if names and (fault := column_fault(kind, values, names, np.arange(len(values)))):
+                raise KGFLError(fault)
 
     def _blocks(self, index: int) -> Blocks:
         data = self.parts[index]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from kgfl_torch.data import clock
-from kgfl_torch.data.breaks import Log
+from kgfl_torch.data.breaks import RawLog
 from kgfl_torch.data.columns import column_fault
 from kgfl_torch.data.runs import Runs
 from kgfl_torch.data.signals import as_names, gather, positive
@@ -16,6 +16,8 @@ from kgfl_torch.errors import KGFLError, KGFLWarning, check_choice
 
 Names = str | Iterable[str]
 Angles = Names | Mapping[str, float]
+
+ANGLES_NOTE = "Taken as wrapped angles"
 
 
 class Trajectories:
@@ -61,13 +63,13 @@ class Trajectories:
             warnings.warn(note, KGFLWarning, stacklevel=2)
 
     @classmethod
-    def _from_log(cls, log: Log, dt: float | None, angles: Angles | None) -> "Trajectories":
+    def _from_log(cls, log: RawLog, dt: float | None, angles: Angles | None) -> "Trajectories":
         """For the readers, to whom a constant column is no error: it may vary in the next file."""
         data = cls.__new__(cls)
         data._settle(log, dt, angles)
         return data
 
-    def _settle(self, log: Log, dt: float | None, angles: Angles | None) -> None:
+    def _settle(self, log: RawLog, dt: float | None, angles: Angles | None) -> None:
         dt = None if dt is None else positive("dt", dt)
         self.state_names, self.input_names, self.output_names = (log.names[label] for label in "xuy")
         with np.errstate(over="ignore", invalid="ignore"):
@@ -144,14 +146,14 @@ class Trajectories:
         return f"Trajectories({', '.join(parts)})"
 
 
-def _periods(log: Log, angles: Angles | None) -> dict[str, float]:
+def _periods(log: RawLog, angles: Angles | None) -> dict[str, float]:
     """The periods that the user gave, or else those that the data shows."""
     candidates = dict.fromkeys(log.names["x"] + log.names["y"])
     if angles is None:
         periods = log.wraps(set(candidates))
         if periods:
             listed = ", ".join(f"{name!r} (period {period:.4g})" for name, period in periods.items())
-            log.notes.append(f"Taken as wrapped angles: {listed}. Set angles= to confirm or change this.")
+            log.notes.append(f"{ANGLES_NOTE}: {listed}. Set angles= to confirm or change this.")
         return periods
     names = as_names("angles", angles)
     for name in names:

@@ -20,7 +20,7 @@ class Hermite(Dictionary):
     """He_a(s1) He_b(s2) ... of the standardised states s, lowest total degree first.
 
     Each degree runs up to `order`, which gives the paper's Kronecker product of (order + 1)^n terms.
-    With `total_degree`, their sum does. `degrees` lists the products to keep instead.
+    With `total_degree`, their sum does.
 
     >>> Hermite(order=2)(torch.tensor([2.0]))
     tensor([1., 2., 3.])
@@ -28,19 +28,16 @@ class Hermite(Dictionary):
 
     order: int
     total_degree: bool
-    degrees: Sequence[Sequence[int]] | None
     table_rows: Tensor
 
-    def __init__(
-        self, order: int = 3, total_degree: bool = False, *, degrees: Sequence[Sequence[int]] | None = None
-    ) -> None:
+    def __init__(self, order: int = 3, total_degree: bool = False) -> None:
         super().__init__()
         if isinstance(order, bool) or not isinstance(order, int | np.integer) or not 0 <= order <= 50:
             raise KGFLError(f"The Hermite order must be a whole number from 0 to 50, not {order!r}.")
-        self.order, self.total_degree, self.degrees = int(order), bool(total_degree), degrees
+        self.order, self.total_degree = int(order), bool(total_degree)
 
     def build(self) -> list[str]:
-        self.terms = [tuple(term) for term in self.degrees or self._all_degrees(len(self.centre))]
+        self.terms = self._all_degrees(len(self.centre))
         self.register_buffer("table_rows", torch.tensor(self.terms).T.contiguous(), persistent=False)
         return [self._name(term) for term in self.terms]
 
@@ -59,14 +56,14 @@ class Hermite(Dictionary):
         return [sympy.Mul(*(table[i][degree] for i, degree in enumerate(term))) for term in self.terms]
 
     def arguments(self) -> dict[str, Any]:
-        return {"order": self.order, "total_degree": self.total_degree, "degrees": self.degrees}
+        return {"order": self.order, "total_degree": self.total_degree}
 
     def complexity(self) -> list[float]:
         return [sum(term) for term in self.terms]
 
     def keeping(self, names: Collection[str]) -> "Hermite":
         kept = [term for term, name in zip(self.terms, self.names, strict=True) if name in names]
-        return Hermite(max(map(max, kept)), degrees=kept).bind(self.space)
+        return Products(kept).bind(self.space)
 
     def extra_repr(self) -> str:
         return f"order={self.order}, total_degree={self.total_degree}"
@@ -87,5 +84,22 @@ class Hermite(Dictionary):
         return sorted(terms, key=lambda term: (sum(term), [-degree for degree in term]))
 
     def _name(self, term: tuple[int, ...]) -> str:
-        pairs = zip(term, self.space.names, strict=True)
-        return "*".join(name if k == 1 else f"He{k}({name})" for k, name in pairs if k) or "1"
+        factors = [(k, name) for k, name in zip(term, self.space.names, strict=True) if k]
+        # Only a state by itself spans the same as the formula of that name: x1*x2 is not the centred product.
+        if sum(term) == 1 and factors[0][1].isidentifier():
+            return factors[0][1]
+        return "*".join(f"He{k}({name})" for k, name in factors) or "1"
+
+
+class Products(Hermite):
+    """The products that a search has kept, each given by its degree in every state."""
+
+    def __init__(self, degrees: Sequence[Sequence[int]]) -> None:
+        super().__init__(max(map(max, degrees)))
+        self.degrees = [tuple(term) for term in degrees]
+
+    def arguments(self) -> dict[str, Any]:
+        return {"degrees": self.degrees}
+
+    def _all_degrees(self, n: int) -> list[tuple[int, ...]]:
+        return self.degrees

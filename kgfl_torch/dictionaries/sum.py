@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from kgfl_torch.dictionaries.base import Dictionary, Let
 from kgfl_torch.dictionaries.custom import as_dictionary
 from kgfl_torch.dictionaries.functions import Functions
-from kgfl_torch.dictionaries.hermite import Hermite
+from kgfl_torch.dictionaries.hermite import Hermite, Products
 
 
 class Sum(Dictionary):
@@ -25,21 +25,17 @@ class Sum(Dictionary):
         for part in self.parts:
             if not part.names or part.space != self.space:
                 part.bind(self.space)
-        self.labels: list[list[str]] = []
+        taken: set[str] = set()
         for index, part in enumerate(self.parts):
             # A formula's name says what it computes. Two networks only happen to share names.
-            taken = {label for labels in self.labels for label in labels}
-            clash = not isinstance(part, Hermite | Functions) and not taken.isdisjoint(part.names)
-            self.labels.append([f"{name}#{index}" if clash else name for name in part.names])
+            if not isinstance(part, Hermite | Functions) and not taken.isdisjoint(part.names):
+                part.names = tuple(f"{name}#{index}" for name in part.names)
+            taken.update(part.names)
         first: dict[str, int] = {}
-        for column, label in enumerate(label for labels in self.labels for label in labels):
-            first.setdefault(label, column)
+        for column, name in enumerate(name for part in self.parts for name in part.names):
+            first.setdefault(name, column)
         self.columns = list(first.values())
         return list(first)
-
-    def names_from(self, module: nn.Module) -> set[str]:
-        """The names, in this sum, of the features that come from one of its summands."""
-        return {label for leaf in leaves(module) for label in self.labels[self.parts.index(leaf)]}
 
     def features(self, x: Tensor) -> Tensor:
         blocks = [part.features(x).movedim(-1, 0) for part in self.parts]
@@ -61,16 +57,21 @@ class Sum(Dictionary):
 
     def keeping(self, names: Collection[str]) -> "Sum":
         wanted, parts = set(names), []
-        for part, labels in zip(self.parts, self.labels, strict=True):
-            if not wanted.isdisjoint(labels):
+        for part in self.parts:
+            if not wanted.isdisjoint(part.names):
                 parts.append(part.keeping(wanted))
-                wanted -= set(labels)
+                wanted -= set(part.names)
         if polynomials := [part for part in parts if isinstance(part, Hermite)]:
             # One table of polynomials serves them all.
             degrees = [term for part in polynomials for term in part.terms]
             rest = [part for part in parts if part not in polynomials]
-            parts = [Hermite(max(map(max, degrees)), degrees=degrees), *rest]
+            parts = [Products(degrees), *rest]
         return Sum(parts).bind(self.space)
+
+
+def names_of(module: Dictionary) -> set[str]:
+    """The names of a dictionary's features, once the sum that it belongs to is bound."""
+    return {name for leaf in leaves(module) for name in leaf.names}
 
 
 def leaves(module: nn.Module) -> list[Dictionary]:

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from kgfl_torch.dictionaries.base import Dictionary, Space
 from kgfl_torch.dictionaries.custom import Custom
 from kgfl_torch.dictionaries.functions import Functions
-from kgfl_torch.dictionaries.hermite import Hermite
+from kgfl_torch.dictionaries.hermite import Hermite, Products
 from kgfl_torch.dictionaries.mlp import MLP
 from kgfl_torch.dictionaries.sum import Sum, leaves
 from kgfl_torch.errors import KGFLError
@@ -28,7 +28,9 @@ from kgfl_torch.model.region import Region
 from kgfl_torch.model.transform import Fields, Transform
 
 FORMAT, VERSION = "kgfl_torch", 1
-DICTIONARIES: dict[str, type[Dictionary]] = {"Hermite": Hermite, "MLP": MLP, "Functions": Functions}
+DICTIONARIES: dict[str, type[Dictionary]] = {
+    kind.__name__: kind for kind in (Hermite, Products, MLP, Functions)
+}
 
 
 def save(model: Linearization, path: str | os.PathLike[str]) -> None:
@@ -46,7 +48,7 @@ def save(model: Linearization, path: str | os.PathLike[str]) -> None:
     text = json.dumps(description)
     tensors = {name: value.detach().cpu().contiguous().clone() for name, value in model.state_dict().items()}
     metadata = {"format": FORMAT, "version": str(VERSION), "model": text, "sha256": checksum(text, tensors)}
-    write_atomically(Path(path), safetensors.torch.save(tensors, metadata))
+    write_atomically(Path(path).expanduser(), safetensors.torch.save(tensors, metadata))
 
 
 def load(path: str | os.PathLike[str], dictionary: nn.Module | Sequence[nn.Module] = ()) -> Linearization:
@@ -55,7 +57,8 @@ def load(path: str | os.PathLike[str], dictionary: nn.Module | Sequence[nn.Modul
     The file holds no code. If the fit used modules of your own, pass new ones of the same shape as
     `dictionary`.
     """
-    if not Path(path).is_file():
+    path = Path(path).expanduser()
+    if not path.is_file():
         raise KGFLError(f"There is no file {path}. Give the path of a model.safetensors.")
     damaged = f"{path} is damaged or is not a kgfl_torch model ({{}}). Restore it from a copy, or fit again."
     try:

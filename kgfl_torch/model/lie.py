@@ -31,8 +31,9 @@ def derivative_rows(function: Map, field: Map, depth: int) -> Map:
 
 def jacobian(function: Map, x: Tensor) -> Tensor:
     """d function / dx at each state, (..., outputs, n), for a function with values (..., outputs)."""
+    keep = x.requires_grad and torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
-        point = x.detach().clone().requires_grad_()
+        point = x if keep else x.detach().clone().requires_grad_()
         values = function(point).movedim(-1, 0)
-        rows = [torch.autograd.grad(value.sum(), point, retain_graph=True)[0] for value in values]
+        rows = [torch.autograd.grad(v.sum(), point, retain_graph=True, create_graph=keep)[0] for v in values]
     return torch.stack(rows, dim=-2)

@@ -9,7 +9,7 @@ import torch
 
 from kgfl_torch.dictionaries.base import Dictionary, Space
 from kgfl_torch.dictionaries.functions import Functions
-from kgfl_torch.dictionaries.hermite import Hermite
+from kgfl_torch.dictionaries.hermite import Hermite, Products
 from kgfl_torch.selection.pilot import Pilot, largest_order
 from kgfl_torch.selection.shapes import Shapes, usual_frequencies
 
@@ -66,7 +66,7 @@ class Library:
         low = [term for term in terms if sum(term) <= 3]
         wanted = [*low, *chosen, *sorted(neighbours, key=lambda term: (sum(term), term))]
         degrees = list(dict.fromkeys(wanted))[:MAX_POLYNOMIALS]
-        polynomials = Hermite(max(map(max, degrees)), degrees=degrees).bind(self.polynomials.space)
+        polynomials = Products(degrees).bind(self.polynomials.space)
         return replace(self, polynomials=polynomials)
 
 

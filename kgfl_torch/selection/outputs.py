@@ -8,11 +8,11 @@ import torch
 from scipy.linalg import null_space, qr
 
 from kgfl_torch.errors import KGFLError
+from kgfl_torch.model.problem import best_plane
 from kgfl_torch.selection.evidence import MEAN, RATE, Evidence
 from kgfl_torch.selection.local import LocalModel
 from kgfl_torch.selection.pilot import RESOLUTION
 from kgfl_torch.selection.sparse import r_factor
-from kgfl_torch.solvers.problem import best_plane
 
 MAX_CANDIDATES = 130
 NONLINEAR_SURCHARGE = (

@@ -11,7 +11,7 @@ from torch import Tensor
 from kgfl_torch.dictionaries.base import Dictionary, Space
 from kgfl_torch.dictionaries.custom import as_dictionary
 from kgfl_torch.dictionaries.hermite import Hermite
-from kgfl_torch.dictionaries.sum import Sum
+from kgfl_torch.dictionaries.sum import Sum, names_of
 from kgfl_torch.model.features import Features
 from kgfl_torch.selection.library import Library
 from kgfl_torch.selection.options import Options
@@ -55,9 +55,7 @@ class Wishes:
         for index, dictionary in enumerate(filter(None, fixed)):
             # z needs the states to be invertible. A theta or gamma given by name is taken at its word.
             extra = ("1",) if index > 0 and self.specific[index] else affine.names
-            roles.append(
-                Role(np.isin(terms.names, [*terms.names_from(dictionary), *extra]), self.learnable[index])
-            )
+            roles.append(Role(np.isin(terms.names, [*names_of(dictionary), *extra]), self.learnable[index]))
         return Features(terms), roles
 
 

@@ -3,8 +3,8 @@
 import torch
 
 from kgfl_torch.errors import KGFLError
+from kgfl_torch.model.problem import Problem
 from kgfl_torch.model.residual import Moments
-from kgfl_torch.solvers.problem import Problem
 from kgfl_torch.solvers.single_step import regularised_qr
 
 MAX_ITERATIONS = 100_000

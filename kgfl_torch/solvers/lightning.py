@@ -17,10 +17,11 @@ from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.data.windows import Windows
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.linearization import Linearization
-from kgfl_torch.model.residual import Moments, moments_of, window_columns
+from kgfl_torch.model.problem import Problem
+from kgfl_torch.model.residual import Moments, check_finite, moments_of, window_columns
+from kgfl_torch.model.transform import Transform
 from kgfl_torch.selection.options import Options
 from kgfl_torch.selection.plan import Plan, make_plan
-from kgfl_torch.solvers.problem import Problem
 from kgfl_torch.solvers.single_step import single_step
 
 BATCH_SIZE = 8192
@@ -88,10 +89,10 @@ class KGFLModule(lightning.LightningModule):
         super().__init__()
         self.plan, self.iterations = data.plan, iterations
         if problem is None and self.plan.drift is not None:
-            from kgfl_torch.solvers.training import learn_drift
+            from kgfl_torch.solvers.training import Training, learn_drift
 
-            learn_drift(data)
-        self.problem = problem or self.plan.problem
+            learn_drift(data, Training())
+        self.problem = copy.deepcopy(problem or self.plan.problem)
         self.transform = self.problem.transform
         self.best = copy.deepcopy(self.transform).requires_grad_(False)
         self.register_buffer("best_residual", torch.tensor(torch.inf, dtype=torch.float64))
@@ -164,10 +165,10 @@ class KGFLModule(lightning.LightningModule):
 
     def to_model(self) -> Linearization:
         plan = copy.copy(self.plan)
-        plan.problem = replace(self.problem, transform=self.trained_transform())
+        plan.problem = replace(self.problem, transform=self._trained_transform())
         return finish(plan)
 
-    def trained_transform(self) -> Any:
+    def _trained_transform(self) -> Transform:
         transform = self.best if self.best_residual.isfinite() else self.transform
         if not transform.J.any():
             raise KGFLError("This module has not been trained. Call trainer.fit(module, data) first.")
@@ -192,8 +193,10 @@ class KGFLModule(lightning.LightningModule):
             if ranks > 1
             else batch
         )
-        columns = window_columns(self.transform, share, self.problem.to(self.device).used)
+        used = self.problem.to(self.device).used
+        columns = window_columns(self.transform, share, used)
         gram = torch.block_diag(columns.T @ columns, columns.new_tensor([[len(share)]]))
+        check_finite(gram.diagonal()[None, :-1], self.transform, used)
         if ranks == 1:
             return gram
         total = gram.detach().clone()

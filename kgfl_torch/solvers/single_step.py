@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from kgfl_torch.model.problem import Problem
 from kgfl_torch.model.residual import Moments
-from kgfl_torch.solvers.problem import Problem
 
 RIDGE = 1e-11  # only settles directions that the data leaves open
 

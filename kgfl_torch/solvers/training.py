@@ -51,6 +51,11 @@ class Training:
 
     def __call__(self, plan: Plan) -> Linearization:
         data = KGFLDataModule(plan, self.batch_size)
+        if plan.drift is not None:
+            shared = {
+                key: value for key, value in self.trainer.items() if key in ("max_epochs", "accelerator")
+            }
+            learn_drift(data, Training(self.patience, trainer=shared))
         module = KGFLModule(data)
         self.run(module, data)
         return module.to_model()
@@ -93,13 +98,13 @@ def read_checkpoint(path: str) -> dict[str, Any]:
         raise KGFLError(f"{path} {cause}. Resume from another, or start anew.") from error
 
 
-def learn_drift(data: KGFLDataModule) -> None:
+def learn_drift(data: KGFLDataModule, training: Training) -> None:
     """Train the fields that D(x) differentiates along, and fix them."""
     assert data.plan.drift is not None
     module = KGFLModule(data, problem=data.plan.drift)
-    Training().run(module, data)
-    module.transform.load_state_dict(module.best.state_dict())
-    module.transform.features.freeze()
+    training.run(module, data)
+    data.plan.drift.transform.load_state_dict(module.best.state_dict())
+    data.plan.drift.transform.features.freeze()
     data.plan.drift = None
 
 

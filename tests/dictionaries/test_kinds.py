@@ -35,7 +35,7 @@ def test_too_many_terms_are_refused_before_they_are_listed():
 
 def test_a_sum_counts_a_shared_term_once():
     total = (kgfl.Hermite(1) + kgfl.Hermite(2, total_degree=True)).bind(Space.standard(2))
-    assert total.names == ("1", "x1", "x2", "x1*x2", "He2(x1)", "He2(x2)")
+    assert total.names == ("1", "x1", "x2", "He1(x1)*He1(x2)", "He2(x1)", "He2(x2)")
 
 
 def test_formulas_know_odd_names_positions_and_primes():

@@ -32,6 +32,21 @@ def test_derivative_is_the_plants(model, pendulum):
     np.testing.assert_allclose(model.derivative([1.0, -2.0], [0.5]), pendulum(1.0, -2.0, 0.5), rtol=1e-3)
 
 
+def test_derivative_has_true_gradients_where_z_is_curved(record):
+    x, u = record(lambda a, b, u: (b + b**3 / 3, u - a), [-1, -1], [1, 1])
+    model = kgfl.fit(kgfl.Trajectories(x, u, dt=0.01))
+    state = torch.tensor([0.3, 0.5], dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda x: model.derivative(x, [0.7]), state)
+
+
+def test_a_controller_follows_weights_loaded_into_it(model):
+    controller = model.controller(poles=[-1, -2])
+    before = controller([0.3, 0.1])
+    weights = controller.state_dict()
+    controller.load_state_dict(weights | {"model.transform.J": 2 * weights["model.transform.J"]})
+    np.testing.assert_allclose(controller([0.3, 0.1]), before / 2)
+
+
 def test_all_the_data_is_inside_and_a_far_state_is_not(model, swings):
     assert model.inside_data(swings[0]).all()
     assert not model.inside_data([0.0, 50.0])
