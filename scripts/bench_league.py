@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import peer_lqr
 import peer_sindy
+import torch
 from closed_loops import regulation, score_all, simulate_all
 from league_figure import draw
 from reporting import Report, timed
-from tqdm import tqdm
 
 import kgfl_torch as kgfl
 from kgfl_torch import plants
@@ -30,6 +30,7 @@ PLANTS = {
     "Six states": plants.SixState(),
 }
 OURS = ("Default", "Hermite", "MLP")
+HERMITE_DEGREES = {2: 7, 4: 5, 6: 3}  # by the number of states: 36, 126 and 84 terms
 
 
 @dataclass
@@ -38,11 +39,8 @@ class Trial:
 
     plant: plants.Plant
     datasets: list[kgfl.Trajectories]
+    starts: torch.Tensor
     steps: int
-
-    def __post_init__(self) -> None:
-        self.van_der_pol = isinstance(self.plant, plants.VanDerPol)
-        self.starts = self.plant.starts(None if self.van_der_pol else 10)
 
     def linearizing(self, methods: Sequence[str], peers: bool) -> list[Row]:
         """This project's fits, and with `peers` PySINDy's and the exact law."""
@@ -50,7 +48,8 @@ class Trial:
         entries = [(m, "", *timed(partial(fit, m, data, seed))) for m in methods for seed, data in seeds]
         if peers:
             exact = plants.simulate(self.plant, self.plant.controller(), self.starts, self.steps)
-            windows = {"PySINDy": [1], "PySINDy, weak": [10, 30, 60] if self.van_der_pol else [5, 10]}
+            weak = [window for window in (5, 10, 15, 30, 60, 100) if window <= self.plant.steps]
+            windows = {"PySINDy": [1], "PySINDy, weak": weak}
             for method, lengths in windows.items():
                 setting = peer_sindy.best_setting(self.plant, self.datasets, lengths, exact)
                 fits = (timed(partial(peer_sindy.fit, self.plant, data, setting)) for data in self.datasets)
@@ -63,35 +62,38 @@ class Trial:
         ]
 
     def lqr(self, method: str, models: dict[str, Callable]) -> list[Row]:
-        """The rows of the setting that settles most starts, and then has the least cost plus effort."""
+        """The rows of the best setting. All are tried on the first seed, and the best 25 on every seed."""
         fits = {
             name: [timed(partial(learn, data)) for data in self.datasets] for name, learn in models.items()
         }
-        entries = [
-            (f"{name}, R = {weight:g}", model.controller(len(self.plant.box), weight), seconds)
-            for name, weight in product(models, peer_lqr.INPUT_WEIGHTS)
-            for model, seconds in fits[name]
-        ]
-        rollouts = simulate_all(
-            self.plant, [law for _, law, _ in entries], self.starts, self.steps, hold=True
-        )
-        rows = [
-            {"method": method, "setting": setting, "seconds": seconds, **regulation(self.plant, rollout)}
-            for (setting, _, seconds), rollout in zip(entries, rollouts, strict=True)
-        ]
-        return min(
-            grouped(rows, "setting").values(),
-            key=lambda rows: (-settled_share(rows), median(rows, "cost") + median(rows, "effort")),
-        )
+
+        def ranked(settings: list[tuple], seeds: int) -> list[tuple[tuple, list[Row]]]:
+            entries = [(setting, *each) for setting in settings for each in fits[setting[0]][:seeds]]
+            laws = [model.controller(len(self.plant.box), *setting[1:]) for setting, model, _ in entries]
+            rollouts = simulate_all(self.plant, laws, self.starts, self.steps, hold=True)
+            rows = [
+                {"method": method, "setting": setting, "seconds": seconds, **regulation(self.plant, rollout)}
+                for (setting, _, seconds), rollout in zip(entries, rollouts, strict=True)
+            ]
+            return sorted(grouped(rows, "setting").items(), key=lambda item: rank(item[1]))
+
+        screened = ranked(list(product(models, peer_lqr.INPUT_WEIGHTS, peer_lqr.HORIZONS)), seeds=1)
+        (setting,), rows = ranked([setting for (setting,), _ in screened[:25]], len(self.datasets))[0]
+        return [row | {"setting": "{}, R = {:g}, {} steps".format(*setting)} for row in rows]
+
+
+def rank(rows: list[Row]) -> tuple[float, float]:
+    """Most starts settled, and then the least cost plus effort."""
+    return -settled_share(rows), median(rows, "cost") + median(rows, "effort")
 
 
 def fit(method: str, data: kgfl.Trajectories, seed: int) -> kgfl.Linearization | None:
-    hermite = kgfl.Hermite(7 if data.x.shape[1] == 2 else 3, total_degree=True)
+    hermite = kgfl.Hermite(HERMITE_DEGREES[data.x.shape[1]], total_degree=True)
     dictionary = {"Default": None, "Hermite": hermite, "MLP": kgfl.MLP()}[method]
     try:
         return kgfl.fit(data, dictionary=dictionary, seed=seed)
     except kgfl.KGFLError as error:
-        tqdm.write(f"{method} refused seed {seed} of {data}, which counts as a failure: {error}")
+        print(f"{method} refused seed {seed} of {data}, which counts as a failure: {error}")
         return None
 
 
@@ -112,8 +114,8 @@ def settled_share(rows: list[Row]) -> float:
 
 def league(name: str, noise: float, seeds: range, methods: Sequence[str], steps: int) -> list[Row]:
     plant = PLANTS[name]
-    hold = 10 if isinstance(plant, plants.VanDerPol) else 5
-    trial = Trial(plant, [plant.collect(hold=hold, noise=noise, seed=seed) for seed in seeds], steps)
+    hold, starts = (10, plant.starts()) if isinstance(plant, plants.VanDerPol) else (5, plant.starts(10))
+    trial = Trial(plant, [plant.collect(hold=hold, noise=noise, seed=seed) for seed in seeds], starts, steps)
     rows = trial.linearizing(methods, peers=True)
     rows[-1:-1] = trial.lqr("pykoop + LQR", peer_lqr.KOOPMAN) + trial.lqr("Linear + LQR", peer_lqr.LINEAR)
     return [{"plant": name, "noise": noise} | row for row in rows]
@@ -141,30 +143,26 @@ def pivot(rows: list[Row], down: str, across: Sequence[str], key: str) -> list[R
 
 def sweep(name: str, noise: float, runs: int, seeds: range, methods: Sequence[str], steps: int) -> list[Row]:
     datasets = [PLANTS[name].collect(runs, 10, hold=5, noise=noise, seed=seed) for seed in seeds]
-    rows = Trial(PLANTS[name], datasets, steps).linearizing(methods, peers=False)
+    rows = Trial(PLANTS[name], datasets, PLANTS[name].starts(5), steps).linearizing(methods, peers=False)
     return [{"plant": name, "noise": noise, "samples": 10 * runs} | row for row in rows]
 
 
 def main() -> None:
     report = Report("league", __doc__)
     cases = [*product(PLANTS, [0.0, 0.01]), ("Van der Pol", 0.05)]
-    grid = list(product(["Pendulum", "Warped pendulum"], [0.0, 0.01, 0.05], [25, 100, 400]))
+    grid = list(product(["Pendulum", "Warped pendulum"], [0.0, 0.001, 0.01], [20, 100, 500]))
     seeds, methods, steps = range(5), OURS, 1000
     if report.quick:
         cases, grid, seeds, methods, steps = cases[1:2], grid[1:2], range(1), OURS[:2], 100
 
-    rows: list[Row] = []
-    for case in tqdm(cases, "League", disable=None):
-        rows += league(*case, seeds, methods, steps)
-        report.keep("league", rows)
+    rows = report.gather("league", [partial(league, *case, seeds, methods, steps) for case in cases])
     by_plant = grouped(rows, "plant")
     for (name,), group in by_plant.items():
         report.table(name, league_table(group))
     report.table("Van der Pol: median Q_T", pivot(by_plant["Van der Pol",], "method", ["noise"], "q_t"))
     report.table("Median linearization error", pivot(rows, "method", ["plant", "noise"], "error"))
 
-    rows = [row for case in tqdm(grid, "Figure", disable=None) for row in sweep(*case, seeds, methods, steps)]
-    report.keep("figure", rows)
+    rows = report.gather("figure", [partial(sweep, *point, seeds[:3], methods, steps) for point in grid])
     draw(rows).savefig(report.folder / "league.png", dpi=110)
     across = ["plant", "noise", "samples"]
     report.table("The figure's median linearization errors", pivot(rows, "method", across, "error"))

@@ -108,7 +108,7 @@ def disk_figures(data: kgfl.Trajectories, test: kgfl.Trajectories, model: kgfl.L
 
 def double_pendulum(folder: Path) -> Iterator[Rig]:
     names = {"pos_meas1": "q1", "pos_meas2": "q2", "vel_meas1": "q1'", "vel_meas2": "q2'"}
-    for torque, kind in [("tau_meas", "reported"), ("tau_con", "commanded")]:
+    for torque, kind in [("tau_con", "commanded"), ("tau_meas", "reported")]:
         data, test = (
             kgfl.read(path, inputs=[f"{torque}1", f"{torque}2"], states=list(names), time="time")
             for path in (folder / f"double_pendulum/trajectory_0{k}.csv" for k in (0, 1))
@@ -137,7 +137,8 @@ def result(rig: Rig, name: str, report: Report) -> Row:
         model, seconds = timed(partial(kgfl.fit, rig.data, **MODELS[name]))
         figures = rig.measure(model)
     except kgfl.KGFLError as error:
-        return {"Model": name, "Refused": str(error)}
+        print(f"\n{rig.title}: {name} was refused. {error}")
+        return {"Model": f"{name}: refused"}
     diagnosis = model.diagnosis
     with (report.folder / "models.txt").open("a", encoding="utf-8") as file:
         equations = "" if name == "MLP" else kgfl.equations(model)

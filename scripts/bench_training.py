@@ -19,7 +19,7 @@ from kgfl_torch.selection.plan import Plan
 
 PLANT = plants.WarpedPendulum()
 TARGET = 1e-2  # linearization error
-ADAM = [peer_adam.Setting(*each) for each in product([3e-3, 1e-2, 3e-2], [1.0, 3.0, 10.0], [256, 1024, 4096])]
+ADAM = [peer_adam.Setting(*each) for each in product([0.003, 0.01, 0.03, 0.1], [1.0, 3.0, 10.0], [256, 1024])]
 
 
 class Epochs(Callback):
@@ -42,8 +42,8 @@ class Bench:
         self.runs = 40 if report.quick else 400
         self.trained: list[tuple[Epochs, float, Row]] = []  # for each seed
 
-    def scores(self, models: list, plant: plants.Plant = PLANT, starts: int | None = None) -> list[Row]:
-        return score_all(plant, models, plant.starts(starts), self.steps)
+    def scores(self, models: list, plant: plants.Plant = PLANT) -> list[Row]:
+        return score_all(plant, models, plant.starts(), self.steps)
 
     def data(self, seed: int) -> kgfl.Trajectories:
         return PLANT.collect(self.runs, seed=seed)
@@ -81,17 +81,23 @@ class Bench:
         data = self.data(seed)
         return timed(lambda: kgfl.KGFLDataModule(data, dictionary=self.mlp, seed=seed).plan)
 
-    def tuned_adam(self, settings: list[peer_adam.Setting], stages: list[tuple[float, int]]) -> Any:
-        """Each stage trains the settings for some seconds, and keeps the few with the best closed loop."""
-        plan, rows = self.plan(0)[0], []
-        for seconds, keep in stages:
-            states = [peer_adam.train(plan, setting, seconds)[-1][1] for setting in settings]
-            scores = self.scores([peer_adam.model_of(plan, state) for state in states], starts=5)
-            ranked = sorted(zip([score["error"] for score in scores], settings, strict=True))
-            rows += [{"seconds": seconds, "error": error} | setting._asdict() for error, setting in ranked]
-            settings = [setting for _, setting in ranked[:keep]]
+    def tuned_adam(self, settings: list[peer_adam.Setting], seconds: float) -> peer_adam.Setting:
+        """The three least held-out residuals train four times as long, and the best closed loop wins."""
+        plan = self.plan(0)[0]
+
+        def trained(setting: peer_adam.Setting, seconds: float) -> Any:
+            return peer_adam.model_of(plan, peer_adam.train(plan, setting, seconds)[-1][1])
+
+        models = {setting: trained(setting, seconds) for setting in settings}
+        residuals = {setting: model.diagnosis.residual for setting, model in models.items() if model}
+        finalists = sorted(residuals, key=residuals.__getitem__)[:3]
+        scores = self.scores([trained(setting, 4 * seconds) for setting in finalists])
+        errors = {setting: score["error"] for setting, score in zip(finalists, scores, strict=True)}
+        rows = [
+            each._asdict() | {"residual": residuals.get(each), "error": errors.get(each)} for each in settings
+        ]
         self.report.keep("adam_tuning", rows)
-        return settings[0]
+        return min(errors, key=errors.__getitem__)
 
     def against_adam(self, seed: int, setting: peer_adam.Setting, budget: float) -> Row:
         epochs, (plan, planning) = self.trained[seed][0], self.plan(seed)
@@ -127,10 +133,10 @@ def main() -> None:
     # The first training pays for imports.
     kgfl.fit(PLANT.collect(40), dictionary=kgfl.MLP([2]), solver=kgfl.Training(trainer={"max_epochs": 1}))
 
-    seeds, orders = (range(1), range(2, 3)) if quick else (range(5), range(2, 10))
+    seeds, orders = (range(1), range(2, 3)) if quick else (range(5), range(3, 16, 2))
     report.table("MLP against Hermite", [bench.against_hermite(seed, orders) for seed in seeds])
 
-    setting = bench.tuned_adam(ADAM[:1], [(0.05, 1)]) if quick else bench.tuned_adam(ADAM, [(2, 4), (10, 1)])
+    setting = bench.tuned_adam(ADAM[:1], 0.02) if quick else bench.tuned_adam(ADAM, 4)
     rows = [bench.against_adam(seed, setting, 0.05 if quick else 40) for seed in seeds[:3]]
     report.table(f"Time to a linearization error of {TARGET:g}. Adam: {setting}", rows)
 

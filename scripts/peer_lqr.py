@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.linalg import solve_discrete_are
 from scipy.spatial.distance import cdist
 
 from kgfl_torch import Trajectories
@@ -14,7 +13,8 @@ from kgfl_torch.errors import require
 
 pykoop = require("pykoop", extra="bench")
 
-INPUT_WEIGHTS = (0.01, 0.1, 1.0, 10.0)
+INPUT_WEIGHTS = (0.001, 0.01, 0.1, 1.0, 10.0)
+HORIZONS = (30, 50, 100, 200, 2000)  # steps
 RADIAL_CENTRES = 20
 
 
@@ -25,13 +25,18 @@ class Lifted(NamedTuple):
     A: np.ndarray
     B: np.ndarray
 
-    def controller(self, n: int, input_weight: float) -> Callable[[torch.Tensor], np.ndarray]:
-        """Minimises the sum of |x|^2 + input_weight |u|^2. Without a solution, the input is NaN."""
+    def controller(self, n: int, input_weight: float, horizon: int) -> Callable[[torch.Tensor], np.ndarray]:
+        """Minimises the sum of |x|^2 + input_weight |u|^2 over the next `horizon` steps.
+
+        A lifted model has unstable modes that the input barely reaches. An infinite horizon would chase them.
+        """
         Q, R = np.diag(1.0 * (np.arange(len(self.A)) < n)), input_weight * np.eye(self.B.shape[1])
-        gain, origin = np.full_like(self.B.T, np.nan), self.lift(np.zeros((1, n)))
-        with suppress(np.linalg.LinAlgError):
-            P = solve_discrete_are(self.A, self.B, Q, R)
-            gain = np.linalg.solve(R + self.B.T @ P @ self.B, self.B.T @ P @ self.A)
+        P, origin = Q, self.lift(np.zeros((1, n)))
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # such a gain then fails in the loop
+            for _ in range(horizon):
+                gain = np.linalg.solve(R + self.B.T @ P @ self.B, self.B.T @ P @ self.A)
+                closed = self.A - self.B @ gain
+                P = Q + gain.T @ R @ gain + closed.T @ P @ closed
         return lambda x: (origin - self.lift(x.numpy())) @ gain.T
 
 

@@ -1,15 +1,19 @@
 """What the benchmarks share: their options, their tables and their folder under runs/."""
 
 import argparse
+import operator
 import os
 import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from typing import TypeVar
 
 import torch
+from tqdm import tqdm
 
 from kgfl_torch import KGFLWarning
 from kgfl_torch.experiments.tables import Row, table, write_json
@@ -27,8 +31,7 @@ class Report:
         parent = Path("runs/bench")
         parent.mkdir(parents=True, exist_ok=True)
         self.folder = Path(tempfile.mkdtemp(prefix=f"{name}-{time.strftime('%Y%m%d-%H%M%S')}-", dir=parent))
-        torch.set_num_threads(1)
-        warnings.simplefilter("ignore", KGFLWarning)
+        prepare()
         print(f"Writing to {self.folder}. Times are CPU seconds; {os.cpu_count()} cores.", flush=True)
 
     def table(self, title: str, rows: list[Row]) -> None:
@@ -40,6 +43,21 @@ class Report:
     def keep(self, name: str, rows: list[Row]) -> None:
         """The single measurements behind a table."""
         write_json(self.folder / f"{name}.json", rows)
+
+    def gather(self, name: str, jobs: list[Callable[[], list[Row]]]) -> list[Row]:
+        """The rows of all the jobs, run in two processes, and kept as they come."""
+        rows: list[Row] = []
+        with ProcessPoolExecutor(2, get_context("spawn"), prepare) as pool:
+            results = (pool.map if len(jobs) > 1 else map)(operator.call, jobs)
+            for result in tqdm(results, name, len(jobs), disable=None):
+                rows += result
+                self.keep(name, rows)
+        return rows
+
+
+def prepare() -> None:
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", KGFLWarning)
 
 
 def timed(call: Callable[[], T]) -> tuple[T, float]:

@@ -85,7 +85,7 @@ def test_the_textbook_law_is_the_exact_one_on_clean_data(peers, script, plant, w
 
 def test_lqr_on_a_linear_fit_balances_the_pendulum(peers, script):
     plant = plants.Pendulum()
-    law = script("peer_lqr").linear(plant.collect()).controller(2, input_weight=0.1)
+    law = script("peer_lqr").linear(plant.collect()).controller(2, input_weight=0.1, horizon=500)
     assert plants.settled(plant, plants.simulate(plant, law, plant.starts(), 600, hold=True)).all()
 
 
