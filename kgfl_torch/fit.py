@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
+
 from kgfl_torch.analysis.finish import finish
 from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.errors import KGFLError, check_choice
@@ -16,6 +18,8 @@ from kgfl_torch.solvers.single_step import single_step
 LINEAR_SOLVERS = {"single_step": single_step, "iterative": iterative}
 
 
+@torch.inference_mode(False)
+@torch.enable_grad()
 def fit(
     data: Trajectories | Sequence[Trajectories],
     *,

@@ -40,6 +40,14 @@ def excitation(plan: Plan) -> Iterator[str]:
             return
 
 
+def timing(plan: Plan) -> Iterator[str]:
+    if (delay := plan.view.reading.delay) > max(1.0, plan.view.longest_delay):
+        yield (
+            f"The search for the input's delay ended at its limit, {delay:.3g} samples, so the true one may "
+            "be longer. Give delay= if you know it, or record longer runs."
+        )
+
+
 def geometry(plan: Plan, upper_residual: float) -> Iterator[str]:
     """Obstacles in the plant itself. They are looked for only where the fit leaves room for one."""
     survey, n = plan.survey, len(plan.survey.space.names)

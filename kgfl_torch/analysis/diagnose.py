@@ -23,7 +23,11 @@ def held_out_diagnosis(plan: Plan) -> Diagnosis:
     rows = problem.row_residuals(held_out).tolist()
     upper = [error for chain in chain_slices(problem.transform.degrees) for error in rows[chain][:-1]]
     obstacles = list(causes.geometry(plan, max(upper, default=0.0)))
-    warnings = [*causes.excitation(plan), *(obstacles or causes.fit_quality(plan, held_out))]
+    warnings = [
+        *causes.excitation(plan),
+        *causes.timing(plan),
+        *(obstacles or causes.fit_quality(plan, held_out)),
+    ]
     residual = float(problem.residual(held_out))
     return Diagnosis(residual, rows, warnings, [], reading.hold, reading.delay, reading.window)
 
@@ -35,6 +39,8 @@ def complete_diagnosis(model: Linearization, plan: Plan) -> None:
     slopes = jacobian(model.transform.z, x) * x.new_tensor(space.scale)
     eta = model.transform.input_map(x)[1]
     model.typical_eta.copy_(eta.square().mean(0).sqrt())
+    if model.signals.output_only:
+        diagnosis.sensor_noise = plan.view.sample.sensor_noise().tolist()
     diagnosis.zero_dynamics = zero_dynamics(plan, slopes[0].numpy())
     diagnosis.warnings += [
         *causes.singular("eta", eta * x.new_tensor(plan.survey.input_scale), x, plan),

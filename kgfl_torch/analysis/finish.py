@@ -36,6 +36,8 @@ def finish(plan: Plan, refit: LinearSolver | None = None) -> Linearization:
         )
     for _ in stream:
         pass
+    # An angle that makes whole turns leaves a gap of one step at the seam.
+    model.region.widen(0.02 * transform.features.periods)
     if not all(values.isfinite().all() for values in model.parameters()):
         raise KGFLError("The fit gave coefficients that are not finite. Try another seed or dictionary.")
     scale_outputs(problem)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import nn
 
 from kgfl_torch.control import blocks, options
@@ -14,6 +15,7 @@ from kgfl_torch.control.design import Chains, observer_gain
 from kgfl_torch.control.export import export
 from kgfl_torch.control.guard import Guard
 from kgfl_torch.control.law import INVALID, SATURATED, SINGULAR, Law
+from kgfl_torch.control.margins import doubts
 from kgfl_torch.control.references import output_periods, reference_along, reference_at, spread_over_data
 from kgfl_torch.control.runner import Runner
 from kgfl_torch.data.signals import positive
@@ -45,6 +47,7 @@ class Controller(nn.Module):
         observer: True, or a bandwidth in rad/s, to run a model fitted from y alone on samples of y, (..., m).
     """
 
+    @torch.inference_mode(False)
     def __init__(
         self,
         model: Linearization,
@@ -75,6 +78,8 @@ class Controller(nn.Module):
         self._last: dict[str, Any] = {}  # a dict, since setting an attribute of a module is slow
         self._build()
         self.register_load_state_dict_post_hook(Controller._build)  # the law holds the weights as constants
+        for doubt in doubts(model, chains, gain):
+            options.warn(doubt)
         for warning in model.diagnosis.warnings:
             options.warn(f"From the model's diagnosis: {warning}")
 

@@ -11,14 +11,15 @@ import numpy as np
 import torch
 
 from kgfl_torch.control.design import Chains
+from kgfl_torch.control.margins import cancelled_slope, input_noise
 from kgfl_torch.control.references import at_rest, reference_at
 from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError, KGFLWarning
 from kgfl_torch.model.arrays import as_tensor
 from kgfl_torch.model.brunovsky import brunovsky, chain_slices
-from kgfl_torch.model.lie import jacobian
 from kgfl_torch.model.linearization import Linearization
 
+QUIET = 0.05  # the share of its range by which sensor noise may shake an input
 OBSERVER_LEAD = 10  # how much faster than the loop, and than the plant, the default observer is
 
 
@@ -96,9 +97,17 @@ def observer_bandwidth(model: Linearization, observer: Any, chains: Chains, gain
     if observer is not True:
         return positive("The observer's bandwidth", observer)
     A, B = brunovsky(model.relative_degree)
-    point = model.transform.K.new_tensor(model.operating_point)
-    slope = jacobian(lambda x: model.zeta(x) + model.eta(x) @ model.transform.input_centre, point)
-    open_loop = np.linalg.eigvals(A + B @ slope.nan_to_num().cpu().numpy())
+    open_loop = np.linalg.eigvals(A + B @ cancelled_slope(model))
     fastest = max(abs(open_loop).max(), abs(chains.rates(gain)).max())
     # Beyond one radian a sample the estimate is hardly faster, and far noisier.
-    return min(OBSERVER_LEAD * fastest, max(1 / (chains.dt or model.signals.dt), 2 * fastest))
+    bandwidth = min(OBSERVER_LEAD * fastest, max(1 / (chains.dt or model.signals.dt), 2 * fastest))
+    while model.diagnosis.sensor_noise and (noise := input_noise(model, chains, gain, bandwidth)) > QUIET:
+        if bandwidth < 2.5 * fastest:
+            if noise > 4 * QUIET:
+                warn(
+                    f"Sensor noise like the log's shakes the input by {100 * noise:.0f} % of its range, "
+                    "even with a slow observer. Choose slower poles."
+                )
+            break
+        bandwidth /= 1.25
+    return bandwidth

@@ -1,5 +1,6 @@
 """Bounded pieces of the data: a sample to choose settings on, and chunks to stream."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -54,6 +55,13 @@ class Log:
 
     def step_sizes(self) -> np.ndarray:
         return np.delete(np.abs(np.diff(self.values, axis=0)), self.starts[1:] - 1, axis=0)
+
+    def sensor_noise(self) -> np.ndarray:
+        """A bound on each column's white noise, from differences so high that little else is left."""
+        order = min(6, self.typical_steps)
+        spanning = (self.starts[1:, None] - np.arange(1, order + 1)).clip(0, len(self.u) - order - 1)
+        differences = np.delete(np.diff(self.values, order, axis=0), spanning.ravel(), axis=0)
+        return np.sqrt(np.square(differences).mean(0) / math.comb(2 * order, order))
 
     def regular(self) -> "Log":
         """Resampled on an even clock, which difference stencils need."""

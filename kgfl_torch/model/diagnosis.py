@@ -14,6 +14,7 @@ class Diagnosis:
     hold: str = "held"  # or "smooth"
     delay: float = 0.0  # of the input, in samples
     window: int = 1  # in samples
+    sensor_noise: list[float] = field(default_factory=list)  # standard deviations, of outputs logged alone
     zero_dynamics: list[complex] = field(default_factory=list)  # eigenvalues at the operating point
 
     def __str__(self) -> str:

@@ -31,6 +31,9 @@ class Region(nn.Module):
         along = self.axes @ x.T
         self.low, self.high = self.low.minimum(along.amin(1)), self.high.maximum(along.amax(1))
 
+    def widen(self, margins: Tensor) -> None:
+        self.low, self.high = self.low - self.axes.abs() @ margins, self.high + self.axes.abs() @ margins
+
     def contains(self, x: Tensor) -> Tensor:
         along, rounding = x @ self.axes.T, 1e-9 * (self.high - self.low)
         return ((along >= self.low - rounding) & (along <= self.high + rounding)).all(-1)

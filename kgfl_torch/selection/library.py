@@ -101,7 +101,11 @@ def motion(pilot: Pilot, space: Space, logged: Collection[int]) -> tuple[set[int
     n = x.shape[1]
     correlations = torch.cat([x, pilot.windows.rate(pilot.windows.x)], dim=1).T.corrcoef()
     likeness = correlations[:n, n:].abs().nan_to_num().fill_diagonal_(0)
-    is_rate = likeness.amax(1) > 0.9
-    positions = set(likeness[is_rate].argmax(1).tolist())
+    positions, velocities = set[int](), set[int]()
+    # Likest first: in a steady swing a position also mirrors its velocity's rate.
+    for velocity, position in (divmod(int(k), n) for k in likeness.flatten().argsort(descending=True)):
+        if likeness[velocity, position] > 0.9 and not {velocity, position} & (positions | velocities):
+            positions.add(position)
+            velocities.add(velocity)
     reversing = {i: 0.0 for i in range(n) if x[:, i].min() < 0 < x[:, i].max() and i not in positions}
-    return positions, reversing | {i: space.centre[i] for i in range(n) if is_rate[i] or i not in logged}
+    return positions, reversing | {i: space.centre[i] for i in range(n) if i in velocities or i not in logged}

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from kgfl_torch.model.transform import Fields
 from kgfl_torch.selection.pilot import Pilot
 
 WINDOWS = (1, 3, 5, 8, 12, 20, 32, 50, 80, 128, 200, 320)
-DELAYS = (-1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 11, 15, 20, 26, 33)
+DELAYS = (-1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 11, 15, 20, 26, 33, 42, 52, 64, 80, 100)
 CLEAN = 1e-2  # a relative residual that needs no window
 MAX_DEGREE = 4  # of an output logged alone. Higher derivatives of samples are mostly noise.
 
@@ -43,6 +44,11 @@ class Tuner:
     free: Collection[str]
     fields: Fields | None = None
 
+    @cached_property
+    def delays(self) -> list[float]:
+        longest = self.log.typical_steps / 5
+        return [delay for delay in DELAYS if abs(delay) <= longest]
+
     def tune(self, reading: Reading) -> Trial:
         best = self._window(reading)
         for _ in range(3):
@@ -66,7 +72,7 @@ class Tuner:
             scores = (pilot.own_errors.input_noise * pilot.own_errors.row_noise * span) ** 0.5
             better = scores < best / 4
             degrees[better], best[better] = degree, scores[better]
-            if (best < 0.1**2).all() and not better.any():
+            if (best < CLEAN**2).all() or ((best < 0.1**2).all() and not better.any()):
                 break
         return tuple(degrees.tolist())
 
@@ -94,7 +100,7 @@ class Tuner:
         holds = HOLDS if "hold" in self.free else (reading.hold,)
         delays = dict.fromkeys(holds, reading.delay)
         if "delay" in self.free:
-            grid = [delay for delay in DELAYS if abs(delay) <= self.log.typical_steps / 5]
+            grid = self.delays
             scan = Comparison(self, reading, [reading.hold], grid)
             if not scan.pilots:
                 return reading

@@ -29,6 +29,7 @@ class View:
     centres: np.ndarray
     periods: np.ndarray
     pilot: Pilot  # of the sample
+    longest_delay: float  # that was searched for
     step_limits: np.ndarray | None = None  # larger steps are left out
     guide: Fields | None = None  # places a state between each two samples
 
@@ -103,7 +104,8 @@ def choose_view(source: Source, options: Options) -> View:
     if not source.state_names and degrees is None:
         start = replace(start, degrees=tuner.degrees(start))
     reading, pilot = tuner.tune(start)
-    return without_escapes(View(source, reading, centres, periods, pilot), start, options)
+    longest = tuner.delays[-1] + 0.4 if "delay" in tuner.free else np.inf
+    return without_escapes(View(source, reading, centres, periods, pilot, longest), start, options)
 
 
 def without_escapes(view: View, start: Reading, options: Options) -> View:
