@@ -12,10 +12,10 @@ import torch
 
 from kgfl_torch import KGFLDataModule, KGFLError, Linearization
 from kgfl_torch.analysis.finish import finish
+from kgfl_torch.model import problem as problems
 from kgfl_torch.model.residual import moments_of, window_columns
 from kgfl_torch.model.transform import Transform
 from kgfl_torch.selection.plan import Plan
-from kgfl_torch.solvers import problem as problems
 
 Snapshot = tuple[float, Transform]  # CPU seconds of training, and the state then
 
