@@ -15,6 +15,7 @@ from kgfl_torch.selection.pilot import RESOLUTION
 from kgfl_torch.selection.sparse import r_factor
 
 MAX_CANDIDATES = 130
+LINEAR_SURCHARGE = 0.04  # a little of another state lets its noise cancel that of the later coordinates
 NONLINEAR_SURCHARGE = (
     0.24  # about a fifth of the squared error, which a mere change of variable cannot remove
 )
@@ -76,10 +77,14 @@ def simplest_output(
     directions[:, 1 + np.array(anchor.pivots)] -= planes[others, 1:][:, anchor.pivots]
     table = upper_rows(evidence, local, anchor, degree, terms) @ np.vstack([directions, -start])[:, terms].T
     complexity, curved = evidence.complexity[terms[others]], others >= n
-    fit = evidence.search(table, [], complexity, 2 * RESOLUTION, NONLINEAR_SURCHARGE * curved)
+    fit = evidence.search(
+        table, [], complexity, 2 * RESOLUTION, LINEAR_SURCHARGE + NONLINEAR_SURCHARGE * curved
+    )
     K = start + fit.coefficients @ directions
     if curved[fit.support].any():
-        flat = evidence.search(table[:, np.append(~curved, True)], [], complexity[~curved], 2 * RESOLUTION)
+        flat = evidence.search(
+            table[:, np.append(~curved, True)], [], complexity[~curved], 2 * RESOLUTION, LINEAR_SURCHARGE
+        )
         linear = start + flat.coefficients @ directions[~curved]
         if flat.error < 10 * fit.error and is_function_of(evidence, K, linear):
             K = linear  # bending a good output can only have hidden errors, by flattening it where they are

@@ -18,6 +18,7 @@ from kgfl_torch.selection.pilot import Pilot
 WINDOWS = (1, 3, 5, 8, 12, 20, 32, 50, 80, 128, 200, 320)
 DELAYS = (-1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 11, 15, 20, 26, 33, 42, 52, 64, 80, 100)
 CLEAN = 1e-2  # a relative residual that needs no window
+LONG_DELAY = 33
 MAX_DEGREE = 4  # of an output logged alone. Higher derivatives of samples are mostly noise.
 
 
@@ -100,11 +101,7 @@ class Tuner:
         holds = HOLDS if "hold" in self.free else (reading.hold,)
         delays = dict.fromkeys(holds, reading.delay)
         if "delay" in self.free:
-            grid = self.delays
-            scan = Comparison(self, reading, [reading.hold], grid)
-            if not scan.pilots:
-                return reading
-            best = int(np.argmin([scan.cost(reading.hold, delay) for delay in grid]))
+            grid, best = self.delays, self.delays.index(self._rough_delay(reading))
             # A held input lags the smooth one through the same samples by half a sample.
             low, high = grid[max(best - 1, 0)] - 0.5, grid[min(best + 1, len(grid) - 1)] + 0.5
             close = Comparison(self, reading, holds, [low, high, 0.0])
@@ -118,6 +115,14 @@ class Tuner:
             costs = {h: sum(c.cost(h, d) for c in both if len(c.pilots) > 1) for h, d in delays.items()}
             delays = {(hold := min(costs, key=costs.__getitem__)): delays[hold]}
         return next((replace(reading, hold=hold, delay=delay) for hold, delay in delays.items()), reading)
+
+    def _rough_delay(self, reading: Reading) -> float:
+        """Trying a long delay costs the start of every run, so those are tried apart, and must gain much."""
+        near = [delay for delay in self.delays if delay <= LONG_DELAY]
+        best = Comparison(self, reading, [reading.hold], near).best_of(near)
+        if far := self.delays[len(near) :]:
+            best = Comparison(self, reading, [reading.hold], [best, *far]).best_of([best, *far])
+        return best
 
     def _attempt(self, reading: Reading) -> Trial | None:
         windows = reading.windows(self.log)
@@ -160,6 +165,12 @@ class Comparison:
         # Delaying a single sine, or an input that follows the state, adds only what the state explains.
         doubt = 0.1 * abs(delay) * (pilot.excitation < 0.2)
         return self.error(hold, delay) + doubt + oddness * max(0.04, 16 / pilot.independent)
+
+    def best_of(self, delays: Sequence[float]) -> float:
+        hold = self.reading.hold
+        if hold not in self.pilots:
+            return min(delays, key=abs)
+        return min(delays, key=lambda delay: self.cost(hold, delay) + 0.5 * (delay > LONG_DELAY))
 
     def best_delay(self, hold: str, low: float, high: float) -> float:
         grid = np.linspace(low, high, 7)
