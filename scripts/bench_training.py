@@ -19,7 +19,9 @@ from kgfl_torch.selection.plan import Plan
 
 PLANT = plants.WarpedPendulum()
 TARGET = 1e-2  # linearization error
-ADAM = [peer_adam.Setting(*each) for each in product([0.003, 0.01, 0.03, 0.1], [1.0, 3.0, 10.0], [256, 1024])]
+ADAM = [
+    peer_adam.Setting(*each) for each in product([0.01, 0.03, 0.1], [0.03, 0.1, 0.3, 1.0, 3.0], [256, 1024])
+]
 
 
 class Epochs(Callback):
@@ -82,7 +84,10 @@ class Bench:
         return timed(lambda: kgfl.KGFLDataModule(data, dictionary=self.mlp, seed=seed).plan)
 
     def tuned_adam(self, settings: list[peer_adam.Setting], seconds: float) -> peer_adam.Setting:
-        """The three least held-out residuals train four times as long, and the best closed loop wins."""
+        """For each constraint weight, the least held-out residual trains again for four times as long.
+
+        The best closed loop among those wins: a weak constraint can buy a small residual with a useless z.
+        """
         plan = self.plan(0)[0]
 
         def trained(setting: peer_adam.Setting, seconds: float) -> Any:
@@ -90,7 +95,8 @@ class Bench:
 
         models = {setting: trained(setting, seconds) for setting in settings}
         residuals = {setting: model.diagnosis.residual for setting, model in models.items() if model}
-        finalists = sorted(residuals, key=residuals.__getitem__)[:3]
+        worst_first = sorted(residuals, key=residuals.__getitem__, reverse=True)
+        finalists = list({setting.constraint: setting for setting in worst_first}.values())
         scores = self.scores([trained(setting, 4 * seconds) for setting in finalists])
         errors = {setting: score["error"] for setting, score in zip(finalists, scores, strict=True)}
         rows = [

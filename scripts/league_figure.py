@@ -10,7 +10,7 @@ STYLES = {
     "Hermite": ("Hermite (fixed)", "#E69F00", "s"),
     "MLP": ("MLP (learned)", "#009E73", "D"),
 }
-CEILING = 3.0  # where a diverged loop is drawn
+CEILING = 3.0  # larger errors, and diverged loops, are drawn here
 
 
 def draw(rows: list[Row]) -> Figure:
@@ -19,7 +19,7 @@ def draw(rows: list[Row]) -> Figure:
         list(dict.fromkeys(row[key] for row in rows)) for key in ("plant", "noise", "samples", "method")
     )
     figure = Figure(figsize=(9, 5.6), layout="constrained")
-    panels = figure.subplots(len(names), len(noises), sharex=True, sharey=True, squeeze=False)
+    panels = figure.subplots(len(names), len(noises), sharex=True, sharey="row", squeeze=False)
     for (i, j), axes in np.ndenumerate(panels):
         shown = [row for row in rows if (row["plant"], row["noise"]) == (names[i], noises[j])]
         for method in methods:
