@@ -16,9 +16,7 @@ from kgfl_torch.selection.sparse import r_factor
 
 MAX_CANDIDATES = 130
 LINEAR_SURCHARGE = 0.04  # a little of another state lets its noise cancel that of the later coordinates
-NONLINEAR_SURCHARGE = (
-    0.24  # about a fifth of the squared error, which a mere change of variable cannot remove
-)
+NONLINEAR_SURCHARGE = 0.24  # more than a mere change of variable removes
 
 
 class Anchor(NamedTuple):
