@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 import torch
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from kgfl_torch.data.source import Source
@@ -22,6 +23,7 @@ from kgfl_torch.selection.roles import Role, carried, kept
 from kgfl_torch.selection.survey import Survey, survey_plant
 from kgfl_torch.selection.view import View, choose_view
 
+OPENBLAS = ThreadpoolController().select(internal_api="openblas")
 SIMPLICITY = 3e-3
 
 
@@ -37,9 +39,11 @@ class Plan:
 
 
 def make_plan(data: Trajectories | Sequence[Trajectories], options: Options) -> Plan:
-    survey = survey_plant(choose_view(Source(data), options), options)
-    view = survey.view
-    chains = build_chains(survey, view, options)
+    # The choices are many small solves, in which NumPy's, SciPy's and torch's threads fight for cores.
+    with OPENBLAS.limit(limits=1):
+        survey = survey_plant(choose_view(Source(data), options), options)
+        view = survey.view
+        chains = build_chains(survey, view, options)
     lie = options.form == "lie" and not view.reading.degrees
     drift = drift_problem(survey) if lie else None
     fields = cast(Fields, drift.transform) if drift else survey.fields
