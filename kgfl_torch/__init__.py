@@ -17,7 +17,7 @@ from kgfl_torch.model.file import load
 from kgfl_torch.model.linearization import Linearization
 
 if TYPE_CHECKING:
-    from kgfl_torch.data.readers import read, stream
+    from kgfl_torch.io import read, stream
     from kgfl_torch.solvers.lightning import KGFLDataModule, KGFLModule
     from kgfl_torch.solvers.training import Training
 
@@ -45,8 +45,8 @@ __all__ = [
 
 # Imported on first use, so that running a controller needs neither Lightning nor pandas.
 _LAZY = {
-    "read": "data.readers",
-    "stream": "data.readers",
+    "read": "io",
+    "stream": "io",
     "KGFLDataModule": "solvers.lightning",
     "KGFLModule": "solvers.lightning",
     "Training": "solvers.training",

@@ -58,7 +58,7 @@ def is_plant(kind: object) -> bool:
 
 
 def from_files(data: Settings) -> Experiment:
-    from kgfl_torch.data.readers import read, stream
+    from kgfl_torch.io import read, stream
 
     data |= {key: as_text(data[key]) for key in COLUMN_OPTIONS}
     path, test, share, streamed = (data.pop(key) for key in ("path", "test", "split", "stream"))

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from kgfl_torch.data.readers.arrays import table_of
-from kgfl_torch.data.readers.files import check_size
-from kgfl_torch.data.readers.request import Request, Table
 from kgfl_torch.errors import KGFLError, require
+from kgfl_torch.io.arrays import table_of
+from kgfl_torch.io.files import check_size
+from kgfl_torch.io.request import Request, Table
 
 
 def load(path: Path, request: Request) -> Table:

@@ -6,8 +6,8 @@ import warnings
 
 import numpy as np
 
-from kgfl_torch.data.readers.cells import MISSING
 from kgfl_torch.errors import KGFLError
+from kgfl_torch.io.cells import MISSING
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0}
 CONFIRM = "Set time_unit= to confirm or change this."

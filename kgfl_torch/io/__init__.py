@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, overload
 
-from kgfl_torch.data.readers.assemble import assemble
-from kgfl_torch.data.readers.files import Paths, check_size, find_files
-from kgfl_torch.data.readers.request import Request
 from kgfl_torch.data.trajectories import Angles, Names, Trajectories
 from kgfl_torch.errors import KGFLWarning
+from kgfl_torch.io.assemble import assemble
+from kgfl_torch.io.files import Paths, check_size, find_files
+from kgfl_torch.io.request import Request
 
 __all__ = ["read", "stream"]
 

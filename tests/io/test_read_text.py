@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kgfl_torch.data.readers import read, text
 from kgfl_torch.errors import KGFLError, KGFLWarning
+from kgfl_torch.io import read, text
 
 pytestmark = pytest.mark.filterwarnings("error")
 T = 0.25 * np.arange(40)

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from kgfl_torch.data.readers import arrays, matlab, sheets, text, times
-from kgfl_torch.data.readers.cells import are_dates, decimal_mark, number
-from kgfl_torch.data.readers.files import check_size
-from kgfl_torch.data.readers.request import Request, Table
 from kgfl_torch.data.signals import gather, positive
 from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.errors import KGFLError
+from kgfl_torch.io import arrays, matlab, sheets, text, times
+from kgfl_torch.io.cells import are_dates, decimal_mark, number
+from kgfl_torch.io.files import check_size
+from kgfl_torch.io.request import Request, Table
 
 PX4_NAME = re.compile(r".+_(vehicle|sensor|actuator|estimator)_\w+_\d\.csv")  # as ulog2csv names a topic
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kgfl_torch.data.readers.times import SECONDS
 from kgfl_torch.data.signals import as_names, positive
 from kgfl_torch.data.trajectories import Angles, Names
 from kgfl_torch.errors import KGFLError, check_choice
+from kgfl_torch.io.times import SECONDS
 
 CLOCKS = ("time", "timestamp", "X_Value", "tout", "t")
 UNIT = re.compile(r"\s*(\((?!\d+\))[^()]*\)|\[(?!\d+\])[^\[\]]*\])\s*$")  # "(rad)" or "[V]", but not "[0]"

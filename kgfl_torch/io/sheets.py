@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from kgfl_torch.data.readers.grid import HEAD, Grid, Row, find_header, labels_of
-from kgfl_torch.data.readers.request import Request, Table
 from kgfl_torch.errors import KGFLError, check_choice, require
+from kgfl_torch.io.grid import HEAD, Grid, Row, find_header, labels_of
+from kgfl_torch.io.request import Request, Table
 
 
 def load(path: Path, request: Request) -> Table:

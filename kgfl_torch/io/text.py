@@ -10,10 +10,10 @@ from statistics import median_high, median_low
 
 import numpy as np
 
-from kgfl_torch.data.readers.cells import is_value, number
-from kgfl_torch.data.readers.grid import HEAD, SUMMARY, Grid, extent, is_skipped, is_wordy
-from kgfl_torch.data.readers.request import UNIT, Request, Table
 from kgfl_torch.errors import KGFLError
+from kgfl_torch.io.cells import is_value, number
+from kgfl_torch.io.grid import HEAD, SUMMARY, Grid, extent, is_skipped, is_wordy
+from kgfl_torch.io.request import UNIT, Request, Table
 
 SEPARATORS = ("\t", ";", ",", "|", None)  # None is any run of spaces
 MARKS = {

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 from scipy.io import loadmat, savemat
 
-from kgfl_torch.data.readers import files, read, stream
 from kgfl_torch.errors import KGFLError, KGFLWarning
+from kgfl_torch.io import files, read, stream
 
 pytestmark = pytest.mark.filterwarnings("error")
 T = 0.25 * np.arange(40)

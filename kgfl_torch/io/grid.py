@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from kgfl_torch.data.readers.cells import MISSING, are_dates, decimal_mark, is_value, number, text
-from kgfl_torch.data.readers.request import Request, Table
 from kgfl_torch.errors import KGFLError
+from kgfl_torch.io.cells import MISSING, are_dates, decimal_mark, is_value, number, text
+from kgfl_torch.io.request import Request, Table
 
 Row = Sequence[Any]
 HEAD = 1000  # rows among which the header is looked for

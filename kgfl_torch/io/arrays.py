@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from kgfl_torch.data.readers.files import check_size
-from kgfl_torch.data.readers.request import Request, Table, matches
 from kgfl_torch.errors import KGFLError, require
+from kgfl_torch.io.files import check_size
+from kgfl_torch.io.request import Request, Table, matches
 
 MAX_WIDTH = 32  # a wider array is surely not one signal a column
 Variables = dict[str, list[np.ndarray]]
