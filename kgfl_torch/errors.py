@@ -1,8 +1,14 @@
 """The package's one error and one warning, and the checks that many modules share."""
 
+import functools
 import importlib
-from collections.abc import Collection
+import inspect
+from collections.abc import Callable, Collection
 from types import ModuleType
+from typing import ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 class KGFLError(ValueError):
@@ -17,6 +23,19 @@ def check_choice(option: str, value: object, choices: Collection[str]) -> None:
     """Refuse a value that is not among the choices, and list them."""
     if not isinstance(value, str) or value not in choices:
         raise KGFLError(f"Unknown {option} {value!r}. Choose one of: {', '.join(choices)}.")
+
+
+def checked_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Answer a misspelt keyword with the list of the valid ones."""
+    valid = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def checked(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        for name in keywords:
+            check_choice("option", name, valid)
+        return function(*arguments, **keywords)
+
+    return checked
 
 
 def require(module: str, extra: str) -> ModuleType:

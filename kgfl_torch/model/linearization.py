@@ -61,6 +61,22 @@ class Linearization(nn.Module):
     def operating_point(self) -> tuple[float, ...]:
         return self.transform.features.space.centre
 
+    @property
+    def hold(self) -> str:
+        return self.diagnosis.hold
+
+    @property
+    def delay(self) -> float:
+        """Of the input, in samples."""
+        return self.diagnosis.delay
+
+    @property
+    def measured(self) -> tuple[int, ...]:
+        """The states that were logged."""
+        if not self.signals.output_only:
+            return tuple(range(len(self.state_names)))
+        return tuple(map(self.state_names.index, self.signals.output_names or self.state_names[:1]))
+
     def forward(self, x: Any) -> Any:
         return self.z(x)
 
