@@ -7,6 +7,7 @@ from kgfl_torch.data.runs import CHUNK, Runs, chunks
 TURNS = (2 * np.pi, 360.0)
 SIDE = 4  # a step is compared with so many on each side
 CONTRAST = 5.0  # a seam is this many times larger than they are
+BEYOND_DOUBT = 4 * CONTRAST  # a sensor that slips makes small jumps too, but not so far above its noise
 
 
 def wrap_period(signal: np.ndarray, runs: Runs) -> float | None:
@@ -37,6 +38,8 @@ def seams(
     limits = np.tile(judge.least_jump(judge.step), (min(CHUNK, len(values)), 1))
     suspects = runs.find(values, lambda change: np.abs(change, out=change) > limits[: len(change)])
     clear = np.concatenate([suspects[:0], *(judge(suspects[a:b]) for a, b in chunks(len(suspects)))])
+    if not judge.shows_pasting(clear):
+        return clear[:0]
     if len(clear) < 2:
         return clear
     # The log is pasted, so some runs will by chance start near the end of the one before.
@@ -75,6 +78,12 @@ class _Judge:
 
     def least_jump(self, beside: np.ndarray) -> np.ndarray:
         return np.maximum(CONTRAST * beside, np.sqrt(beside * self.spread))
+
+    def shows_pasting(self, seams: np.ndarray) -> bool:
+        """Whether one of these is as large as a fresh start would be, or stands far out of the noise."""
+        changes = _changes(self.values, _window(seams, self.runs), self.periods)
+        leaps = np.abs(changes[:, SIDE] - np.median(changes, axis=1))
+        return bool((leaps > np.minimum(self.spread / 2, BEYOND_DOUBT * self.bend)).any())
 
     def __call__(self, steps: np.ndarray) -> np.ndarray:
         """The seams among these steps."""

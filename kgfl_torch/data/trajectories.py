@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kgfl_torch.data import clock
+from kgfl_torch.data import clock, faults
 from kgfl_torch.data.breaks import RawLog
 from kgfl_torch.data.columns import column_fault
 from kgfl_torch.data.runs import Runs
@@ -34,7 +34,10 @@ class Trajectories:
         starts, stops: run i is rows `starts[i]:stops[i]`, unbroken and at least 2 rows long.
         state_names, input_names, output_names: one name a column.
         periods: the period of each wrapped angle, by name. The values stay as they were logged.
+        clipped: the bounds (low, high) at which a sensor sticks, by name. A free side is infinite.
+            Those rows are kept, since the input still acts in them.
         notes: what was done to the data. Each sentence is also raised as a warning.
+        repairs: the notes to check, on rows that were lost and readings that were not believed.
     """
 
     def __init__(
@@ -86,7 +89,22 @@ class Trajectories:
         self._keep(log.runs)
         if log.lone_rows:
             log.notes.append(f"Dropped {log.lone_rows} run(s) of a single row.")
+        self.clipped = self._find_clipping(log)
         self.notes = tuple(log.notes)
+        self.repairs = tuple(note for note in self.notes if not note.startswith(ANGLES_NOTE))
+
+    def _find_clipping(self, log: RawLog) -> dict[str, tuple[float, float]]:
+        clipped: dict[str, tuple[float, float]] = {}
+        for names, values in (self.state_names, self.x), (self.output_names, self.y):
+            for name, signal in zip(names, () if values is None else values.T, strict=True):
+                bounds = faults.clipping(signal, Runs(self.starts, self.stops))
+                if np.isfinite(bounds).any() and name not in self.periods | clipped:
+                    clipped[name] = bounds
+                    log.notes.append(
+                        f"{name!r} is clipped at {' and '.join(f'{b:g}' for b in bounds if np.isfinite(b))} "
+                        f"in {np.isin(signal, bounds).sum()} samples, which are not believed."
+                    )
+        return clipped
 
     def _keep(self, runs: Runs) -> None:
         self.x, self.y, self.t = (

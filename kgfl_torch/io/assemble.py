@@ -54,6 +54,7 @@ def assemble(files: list[Path], request: Request) -> Trajectories:
         first + f" Likewise in {len(rest)} more file(s)." * bool(rest) for first, *rest in notes.values()
     ]
     data.notes = (*likewise, *(source + note for note in data.notes))
+    data.repairs = (*likewise, *(source + note for note in data.repairs))
     return data
 
 
