@@ -1,24 +1,20 @@
 """The learned plant, integrated by Runge-Kutta under a log's inputs."""
 
-from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import torch
 from scipy.interpolate import make_interp_spline
 
 from kgfl_torch.data.runs import Runs
 from kgfl_torch.errors import KGFLError
-from kgfl_torch.model.brunovsky import chain_slices
+from kgfl_torch.model.integration import Rate, runge_kutta
 from kgfl_torch.model.linearization import Linearization
-from kgfl_torch.model.program import Program, transform_of
+from kgfl_torch.model.rate import scalar_rate
 
 MOST_SUBSTEPS = 8
 STEP_ERROR = 1e-4  # relative to the motion over one interval
 BATCH_PAYS = 60  # one call of torch costs about as much as this many on floats
-
-Rate = Callable[[Sequence[Any], Sequence[Any]], Sequence[Any]]  # x and u, one entry a column
 
 
 class FreeRun:
@@ -27,12 +23,12 @@ class FreeRun:
     def __init__(self, model: Linearization, t: np.ndarray, u: np.ndarray, runs: Runs, dt: float) -> None:
         self.model, self.t, self.u, self.runs, self.dt = model, t, u, runs, dt
         ratio = model.signals.dt / dt  # near 1, it is only jitter
-        self.delay = model.diagnosis.delay * (1 if abs(ratio - 1) < 0.05 else ratio)  # in this log's samples
+        self.delay = model.delay * (1 if abs(ratio - 1) < 0.05 else ratio)  # in this log's samples
         self.divide(1)
 
     def divide(self, substeps: int) -> None:
         """Set each substep's `lengths` (P, S), and `inputs` (P, S, 3, m) at its start, middle and end."""
-        held = self.model.diagnosis.hold == "held"
+        held = self.model.hold == "held"
         edges = np.union1d(np.linspace(0, 1, substeps + 1), [round(self.delay % 1, 9)] if held else [])
         middles, intervals = (edges[:-1] + edges[1:]) / 2, np.diff(self.t, append=self.t[-1])
         self.lengths = intervals[:, None] * np.diff(edges)
@@ -67,13 +63,9 @@ class FreeRun:
         """The `counts` (B,) states that follow x (B, n) at `rows` (B,), end to end. A failure leaves NaN."""
         states, offsets = np.full((counts.sum(), x.shape[1]), np.nan), counts.cumsum() - counts
         if counts.sum() < BATCH_PAYS * counts.max() and counts.max() > 1 and self._scalar_rate:
-            for state, row, count, offset in zip(x.tolist(), rows, counts, offsets, strict=True):
-                try:
-                    for k in range(count):
-                        lengths, inputs = self.lengths[row + k].tolist(), self.inputs[row + k].tolist()
-                        states[offset + k] = state = advance(self._scalar_rate, state, lengths, inputs)
-                except (ArithmeticError, ValueError):
-                    continue
+            for start, row, count, offset in zip(x.tolist(), rows, counts, offsets, strict=True):
+                if run := self._on_floats(self._scalar_rate, start, slice(row, row + count)):
+                    states[offset : offset + len(run)] = run
             return states
         x = x.copy()
         for k in range(counts.max()):
@@ -81,13 +73,23 @@ class FreeRun:
             if not len(live):
                 break
             here = rows[live] + k
-            columns = x[live].T, self.lengths[here].T, np.moveaxis(self.inputs[here], 0, -1)
-            states[offsets[live] + k] = x[live] = np.transpose(advance(self._batch_rate, *columns))
+            state = x[live]
+            for length, inputs in zip(
+                self.lengths[here].T, np.moveaxis(self.inputs[here], 0, 2), strict=True
+            ):
+                state = runge_kutta(self.model.derivative, state, length[:, None], inputs)
+            states[offsets[live] + k] = x[live] = state
         return states
 
-    @torch.no_grad()
-    def _batch_rate(self, x: Sequence[np.ndarray], u: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-        return self.model.derivative(np.stack(x, axis=1), np.stack(u, axis=1)).T
+    def _on_floats(self, rate: Rate, x: list[float], rows: slice) -> list[list[float]]:
+        """The states of one run, up to an overflow."""
+        run = []
+        with suppress(ArithmeticError, ValueError):
+            for lengths, levels in zip(self.lengths[rows].tolist(), self.inputs[rows], strict=True):
+                for length, inputs in zip(lengths, levels.tolist(), strict=True):
+                    x = runge_kutta(rate, x, length, inputs)
+                run.append(x)
+        return run
 
     @cached_property
     def _scalar_rate(self) -> Rate | None:
@@ -95,43 +97,3 @@ class FreeRun:
             return scalar_rate(self.model)
         except KGFLError:  # a user's own module has no formula
             return None
-
-
-def advance(rate: Rate, x: Any, lengths: Any, inputs: Any) -> list[Any]:
-    """Classical Runge-Kutta over one interval's substeps. Each entry of x is a float, or a batch of them."""
-    for h, (start, middle, end) in zip(lengths, inputs, strict=True):
-        half, entries = h / 2, range(len(x))
-        a = rate(x, start)
-        b = rate([x[i] + half * a[i] for i in entries], middle)
-        c = rate([x[i] + half * b[i] for i in entries], middle)
-        d = rate([x[i] + h * c[i] for i in entries], end)
-        x = [x[i] + h / 6 * (a[i] + 2 * (b[i] + c[i]) + d[i]) for i in entries]
-    return x
-
-
-def scalar_rate(model: Linearization) -> Rate:
-    """`model.derivative` on plain floats."""
-    program, scale = Program(), model.transform.features.space.scale
-    x, u, dot = program.inputs(len(scale)), program.inputs(len(model.input_names)), program.dot
-
-    def driven(offsets: Sequence[Any], gains: Sequence[Sequence[Any]]) -> list[Any]:
-        return [dot([1, *u], [offset, *row]) for offset, row in zip(offsets, gains, strict=True)]
-
-    z, zeta, eta = transform_of(model.transform, x, program)
-    chains = zip(chain_slices(model.relative_degree), driven(zeta, eta), strict=True)
-    z_rate = [rate for chain, v in chains for rate in (*z[chain][1:], v)]
-    if model.signals.output_only:
-        return program.function([x, u], z_rate)
-    rate = driven(*transform_of(model.fields, x, program)[1:]) if len(z) < len(x) else [0] * len(x)
-    # The least change, on the data's scale, that gives each z its rate: Gram-Schmidt on the rows of dz/dx.
-    done: list[tuple[list[Any], Any]] = []
-    for slopes, wanted in zip(program.jacobian(z, x), z_rate, strict=True):
-        row = direction = [program.let(slope * size) for slope, size in zip(slopes, scale, strict=True)]
-        for earlier, weight in done:
-            overlap = program.let(dot(direction, earlier) * weight)
-            direction = [program.let(a - overlap * b) for a, b in zip(direction, earlier, strict=True)]
-        weight = program.let(1 / (dot(direction, direction) + 1e-12 * dot(row, row) + 1e-300))
-        step = program.let((wanted - dot(slopes, rate)) * weight)
-        rate = [program.let(r + step * size * a) for r, size, a in zip(rate, scale, direction, strict=True)]
-        done.append((direction, weight))
-    return program.function([x, u], rate)

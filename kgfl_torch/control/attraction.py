@@ -16,11 +16,12 @@ from kgfl_torch.control.runner import Runner
 from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError, check_choice
 from kgfl_torch.model.brunovsky import chain_slices
+from kgfl_torch.model.integration import runge_kutta
 
 SETTLED_WITHIN = 0.02  # of the spread over the data's box
 ESCAPED_BEYOND = 20  # widths of that box
 TIME_CONSTANTS = 12  # of the slowest pole, in the default duration
-STEP = 0.1  # time constants of the fastest motion
+STEP = 0.2  # time constants of the fastest motion
 
 
 @dataclass(frozen=True)
@@ -91,16 +92,19 @@ def plot_attraction(estimate: Attraction, ax: Any = None) -> Any:
 
 @torch.no_grad()
 def _settle(run: Runner, x: Tensor, duration: float | None) -> tuple[Tensor, Tensor]:
-    """Which runs converge, and which of those can be trusted. It integrates by the midpoint rule."""
-    law, model = run.law, run.law.model
+    """Which runs converge, and which of those can be trusted."""
+    law, model, loop = run.law, run.law.model, run.law.outer_loop
     samples = x.new_tensor(spread_over_data(model))
-    rates, size = law.chains.rates(law.gain), samples.amax(0) - samples.amin(0)
+    rates, size = loop.chains.rates(loop.gain), samples.amax(0) - samples.amin(0)
     duration = TIME_CONSTANTS / abs(rates.real).min() if duration is None else duration
-    step, dt = STEP / max(abs(rates).max(), _plant_speed(law, size)), law.chains.dt or 0.0
+    step, dt = STEP / max(abs(rates).max(), _plant_speed(law, size)), loop.chains.dt or 0.0
     held = law.memory_size or dt > step
     period, substeps = (dt, math.ceil(dt / step)) if held else (step, 1)
     count = math.ceil(positive("duration", duration) / period)
-    measured = [model.state_names.index(name) for name in law.measured_names]
+    measured = [model.state_names.index(name) for name in law.estimator.names]
+
+    def rate(x: Tensor, u: Tensor | None) -> Tensor:
+        return model.derivative(x, run(x, None, None)[0] if u is None else u)
 
     start, late, memory = x, x, None
     alive = x.new_ones(len(x), dtype=torch.bool)
@@ -110,17 +114,16 @@ def _settle(run: Runner, x: Tensor, duration: float | None) -> tuple[Tensor, Ten
         trusted &= model.inside_data(x) & (status & SINGULAR == 0)
         trusted &= model.eta(x).slogdet().sign == side  # a step can jump over the singular set
         for _ in range(substeps):
-            middle = x + period / substeps / 2 * model.derivative(x, u)
-            x = x + period / substeps * model.derivative(middle, u if held else run(middle, None, None)[0])
+            x = runge_kutta(rate, x, period / substeps, (u, u, u) if held else (u, None, None))
             alive &= ((x - start).abs() < ESCAPED_BEYOND * size).all(-1)
             x = torch.where(alive[:, None], x, start)
         late = x if k < 0.9 * count else late
 
     target = [
-        value for c in chain_slices([r + 1 for r in law.chains.degrees]) for value in law.setpoint[c][:-1]
+        value for c in chain_slices([r + 1 for r in loop.chains.degrees]) for value in loop.setpoint[c][:-1]
     ]
     error = model.z(x) - x.new_tensor(target)
-    for chain, turn in zip(chain_slices(law.chains.degrees), law.periods, strict=True):
+    for chain, turn in zip(chain_slices(loop.chains.degrees), loop.periods, strict=True):
         error[:, chain.start] -= turn * (error[:, chain.start] / turn).round() if turn else 0
     arrived = (error.abs() < SETTLED_WITHIN * model.z(samples).std(0)).all(-1)
     converged = alive & arrived & ((x - late).abs() < SETTLED_WITHIN * samples.std(0)).all(-1)
@@ -130,5 +133,5 @@ def _settle(run: Runner, x: Tensor, duration: float | None) -> tuple[Tensor, Ten
 def _plant_speed(law: Law, size: Tensor) -> float:
     """The plant's own fastest rate, which rules while the input is saturated."""
     point, nudges = size.new_tensor(law.model.operating_point), 0.01 * size.diag()
-    ahead, behind = (law.model.derivative(point + move, law.guard.centre) for move in (nudges, -nudges))
+    ahead, behind = (law.model.derivative(point + move, law.inversion.centre) for move in (nudges, -nudges))
     return float(torch.linalg.eigvals(((ahead - behind) / (0.02 * size)).nan_to_num()).abs().max())

@@ -109,7 +109,7 @@ def translate(law: Law, stem: str, real: str, mark: str) -> tuple[str, str]:
 
 
 def _step(law: Law, name: str, real: str) -> Function:
-    step, measured, cells = law.step(), "x" if law.observer is None else "y", _memory_cells(law)
+    step, measured, cells = law.step(), law.estimator.symbol, _memory_cells(law)
     names = _array(measured, step.measured) | _array("wanted", step.reference)
     printer = CPrinter(real, names | dict(zip(step.memory, cells, strict=True)))
     results = _assign("u", step.u) | {
@@ -120,7 +120,7 @@ def _step(law: Law, name: str, real: str) -> Function:
         f"const {real} {measured}[{len(step.measured)}], const {real} *reference, {real} u[{len(step.u)}])"
     )
     body = [
-        f"static const {real} setpoint[] = {{{', '.join(map(printer.number, law.setpoint))}}};",
+        f"static const {real} setpoint[] = {{{', '.join(map(printer.number, law.outer_loop.setpoint))}}};",
         f"const {real} *wanted = reference ? reference : setpoint;",
         *printer.statements(step.program, results | {"return (int)": step.status}),
     ]
@@ -132,7 +132,9 @@ def _reference(law: Law, name: str, real: str) -> Function:
     x, x_dot = program.inputs(n), program.inputs(n)
     z, rate = transform_of(law.model.transform, x, program)[0], program.along(x, x_dot)
     values = [
-        value for chain in chain_slices(law.chains.degrees) for value in (*z[chain], rate(z[chain][-1]))
+        value
+        for chain in chain_slices(law.model.relative_degree)
+        for value in (*z[chain], rate(z[chain][-1]))
     ]
     printer = CPrinter(real, _array("x", x) | _array("x_dot", x_dot))
     return (
@@ -159,25 +161,23 @@ def _inside_data(model: Linearization, name: str, real: str) -> Function:
 
 
 def _memory_cells(law: Law) -> list[str]:
-    cells = [f"integral[{i}]" for i in range(law.integrals)]
-    if law.observer is not None:
-        cells += ["started", *(f"estimate[{k}]" for k in range(len(law.observer)))]
-    return [f"memory->{cell}" for cell in cells]
+    return [f"memory->{entry}" for cell in law.cells for entry in cell.entries]
 
 
 def _memory_type(law: Law, name: str, real: str) -> str:
-    fields = [f"integral[{law.integrals}]; /* of each output's error */"] if law.integrals else []
-    if law.observer is not None:
-        fields += ["started;", f"estimate[{len(law.observer)}]; /* of x at the next sample */"]
-    return "\n".join(["typedef struct {", *(f"    {real} {field}" for field in fields), f"}} {name}_memory;"])
+    fields = [
+        f"    {real} {cell.name}{f'[{cell.size}]; /* {cell.meaning} */' if cell.size else ';'}"
+        for cell in law.cells
+    ]
+    return "\n".join(["typedef struct {", *fields, f"}} {name}_memory;"])
 
 
 def _constants(law: Law) -> dict[str, Any]:
     return {
         "STATES": len(law.model.state_names),
         "INPUTS": len(law.model.input_names),
-        "REFERENCE_SIZE": len(law.setpoint),
-        **({"DT": f"{law.chains.dt!r} /* seconds from one step to the next */"} if law.chains.dt else {}),
+        "REFERENCE_SIZE": len(law.outer_loop.setpoint),
+        **({"DT": f"{law.dt!r} /* seconds from one step to the next */"} if law.dt else {}),
         "SINGULAR": f"{SINGULAR} /* flag: eta is nearly singular */",
         "SATURATED": f"{SATURATED} /* flag: an input was cut to its limit */",
         "INVALID": f"{INVALID} /* flag: a value was not finite */",
@@ -187,7 +187,7 @@ def _constants(law: Law) -> dict[str, Any]:
 def _legend(law: Law) -> str:
     """The one place for users' names, without any character that could end, open or continue a comment."""
     arrays = {"x": law.model.state_names, "u": law.model.input_names, "reference": law.reference_names}
-    arrays |= {} if law.observer is None else {"y": law.measured_names}
+    arrays |= {law.estimator.symbol: law.estimator.names}
     lines = [f"{array}[{k}]: {name}" for array, names in arrays.items() for k, name in enumerate(names)]
     return "\n".join(" * " + re.sub(r"[^ -~]|[*?\\]", "_", line)[:100] for line in lines)
 

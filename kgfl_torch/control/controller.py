@@ -1,25 +1,28 @@
 """The controller that users hold."""
 
 import copy
-import inspect
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import nn
 
 from kgfl_torch.control import blocks, options
-from kgfl_torch.control.design import Chains, observer_gain
+from kgfl_torch.control.design import Chains
 from kgfl_torch.control.export import export
-from kgfl_torch.control.guard import Guard
 from kgfl_torch.control.law import INVALID, SATURATED, SINGULAR, Law
-from kgfl_torch.control.margins import doubts
+from kgfl_torch.control.parts.estimator import ChainObserver, Estimator
+from kgfl_torch.control.parts.inversion import Inversion
+from kgfl_torch.control.parts.limits import Limits
+from kgfl_torch.control.parts.outer_loop import OuterLoop
 from kgfl_torch.control.references import output_periods, reference_along, reference_at, spread_over_data
+from kgfl_torch.control.robustness import robustness_warnings
 from kgfl_torch.control.runner import Runner
 from kgfl_torch.data.signals import positive
-from kgfl_torch.errors import KGFLError, check_choice
+from kgfl_torch.errors import KGFLError, checked_keywords
 from kgfl_torch.model.linearization import Linearization
 
 
@@ -47,24 +50,22 @@ class Controller(nn.Module):
         observer: True, or a bandwidth in rad/s, to run a model fitted from y alone on samples of y, (..., m).
     """
 
+    @checked_keywords
     @torch.inference_mode(False)
     def __init__(
         self,
         model: Linearization,
-        poles: Any = None,
+        poles: ArrayLike | None = None,
         *,
-        Q: Any = None,
-        R: Any = None,
-        setpoint: Any = None,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        setpoint: ArrayLike | None = None,
         integral: bool = False,
         dt: float | None = None,
-        limits: Any = None,
+        limits: tuple[ArrayLike, ArrayLike] | None = None,
         observer: bool | float = False,
-        **unknown: Any,
     ) -> None:
         super().__init__()
-        for name in unknown:
-            check_choice("option", name, list(inspect.signature(Controller).parameters)[1:-1])
         self.model = copy.deepcopy(model)
         if not isinstance(integral, bool):
             raise KGFLError(f"integral must be True or False, not {integral!r}. The poles or Q set its gain.")
@@ -78,27 +79,27 @@ class Controller(nn.Module):
         self._last: dict[str, Any] = {}  # a dict, since setting an attribute of a module is slow
         self._build()
         self.register_load_state_dict_post_hook(Controller._build)  # the law holds the weights as constants
-        for doubt in doubts(model, chains, gain):
-            options.warn(doubt)
+        for warning in robustness_warnings(model, chains, gain):
+            options.warn(warning)
         for warning in model.diagnosis.warnings:
             options.warn(f"From the model's diagnosis: {warning}")
 
     def _build(self, *_: Any) -> None:
         model, (chains, gain, setpoint, limits, observer) = self.model, self._design
-        correction = None
+        states = spread_over_data(model)
+        periods, estimator = output_periods(model, states), Estimator(model.state_names)
         if chains.dt and observer is not False:
             bandwidth = options.observer_bandwidth(model, observer, chains, gain)
-            correction = observer_gain(chains.degrees, chains.dt, bandwidth)
-        bounds, states = options.input_limits(limits, len(model.input_names)), spread_over_data(model)
-        guard, periods = Guard.of(model, states), output_periods(model, states)
-        target = options.held_reference(model, setpoint, bounds)
-        self._run = Runner(Law(model, chains, gain, target, periods, bounds, guard, correction))
+            estimator = ChainObserver.of(model, chains.dt, bandwidth, periods)
+        bounds, inversion = options.input_limits(limits, len(model.input_names)), Inversion.of(model, states)
+        outer_loop = OuterLoop(chains, gain, options.held_reference(model, setpoint, bounds), periods)
+        self._run = Runner(Law(model, estimator, outer_loop, inversion, Limits(*bounds.tolist())))
         self.reset()
 
     @property
     def gain(self) -> np.ndarray:
         """F of v = -F [z, integrals], with a row for each chain."""
-        return self._run.law.gain.copy()
+        return self._run.law.outer_loop.gain.copy()
 
     @property
     def status(self) -> Status:
@@ -109,9 +110,9 @@ class Controller(nn.Module):
     def estimate(self) -> Any:
         """The observer's estimate of [y, y', ...] at the next sample. None until an observer has run."""
         law, memory = self._run.law, self._last["memory"]
-        if law.observer is None or memory is None:
+        if "estimate" not in law.layout or memory is None:
             return None
-        return (np.array(memory) if isinstance(memory, list) else memory)[..., law.integrals + 1 :]
+        return (np.array(memory) if isinstance(memory, list) else memory)[..., law.layout["estimate"]]
 
     def forward(self, x: Any, reference: Any = None) -> Any:
         """The input for this sample. NumPy in gives NumPy out; a tensor gives a tensor, with gradients.
@@ -139,7 +140,7 @@ class Controller(nn.Module):
 
     def state_space(self) -> Any:
         """The linear system from v to [z, integrals], as a python-control `StateSpace`, before feedback."""
-        return blocks.state_space(self._run.law.chains)
+        return blocks.state_space(self._run.law.outer_loop.chains)
 
     def block(self, tracking: bool = False) -> Any:
         """This controller as a python-control system. With `tracking`, the reference is an input too."""

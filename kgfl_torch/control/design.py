@@ -9,6 +9,7 @@ from scipy.linalg import block_diag, expm, solve_continuous_are, solve_discrete_
 
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.brunovsky import brunovsky, chain_slices
+from kgfl_torch.model.poles import chain_poles
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,11 @@ class Chains:
     degrees: tuple[int, ...]
     integral: bool = False
     dt: float | None = None
+
+    @property
+    def heads(self) -> list[int]:
+        """Where each output lies in z."""
+        return [chain.start for chain in chain_slices(self.degrees)]
 
     def matrices(self) -> tuple[np.ndarray, np.ndarray]:
         """A and B of the state's rate. With `dt`, that is its change over one held sample, divided by dt.
@@ -31,7 +37,7 @@ class Chains:
             A, B = mean_flow[:size, size:] @ A, mean_flow[:size, size:] @ B
         if not self.integral:
             return A, B
-        outputs = np.eye(size)[[chain.start for chain in chain_slices(self.degrees)]]
+        outputs = np.eye(size)[self.heads]
         return np.pad(np.vstack([A, outputs]), ((0, 0), (0, m))), np.pad(B, ((0, m), (0, 0)))
 
     def system(self) -> tuple[np.ndarray, np.ndarray]:
@@ -102,39 +108,6 @@ def ackermann(A: np.ndarray, b: np.ndarray, poles: np.ndarray) -> np.ndarray:
     powers = [np.linalg.matrix_power(A, k) for k in range(len(A) + 1)]
     characteristic = np.tensordot(np.poly(poles).real[::-1], powers, axes=1)
     return np.linalg.solve(np.column_stack([power @ b for power in powers[:-1]]), characteristic)[-1]
-
-
-def chain_poles(poles: Any, orders: Sequence[int], integral: bool = False) -> list[np.ndarray]:
-    """One checked array of poles for each chain."""
-    try:
-        flat = len(orders) == 1 and np.ndim(poles) <= 1
-        chains = [np.array(chain, dtype=complex, ndmin=1) for chain in ([poles] if flat else poles)]
-    except (TypeError, ValueError):
-        chains = []
-    if [chain.shape for chain in chains] != [(order,) for order in orders]:
-        counts = ", ".join(map(str, orders))
-        wanted = (
-            f"{counts} poles" if len(orders) == 1 else f"one list of poles per chain, of lengths {counts}"
-        )
-        raise KGFLError(
-            f"Expected {wanted}, but got {poles!r}. Give each chain as many numbers as its relative degree"
-            f"{', and one more for its integral' if integral else ''}."
-        )
-    for chain in chains:
-        if not np.isfinite(chain).all():
-            raise KGFLError(f"Poles must be finite numbers, but got {poles!r}.")
-        if (chain.real >= 0).any():
-            raise KGFLError(
-                f"The pole {chain[chain.real >= 0][0]:g} is unstable. "
-                "Give continuous-time poles, each with a negative real part."
-            )
-        for pole in chain:
-            copies, mirrors = (np.isclose(chain, p, rtol=1e-9, atol=0).sum() for p in (pole, pole.conj()))
-            if copies != mirrors:
-                raise KGFLError(
-                    f"The pole {pole:g} is unpaired. Give its conjugate {pole.conj():g} in the same chain."
-                )
-    return chains
 
 
 def weights(name: str, value: Any, size: int) -> np.ndarray:

@@ -93,7 +93,7 @@ def translate(law: Law, precision: str, mark: str) -> bytes:
     for k, symbol in enumerate(step.measured):
         graph.values[symbol] = graph.node("Gather", "x", graph.constant([k], np.int64), axis=1)
     rows = graph.node("Shape", graph.values[step.measured[0]])
-    for symbol, value in zip(step.reference, law.setpoint, strict=True):
+    for symbol, value in zip(step.reference, law.outer_loop.setpoint, strict=True):
         graph.values[symbol] = graph.node("Expand", graph.constant(value), rows)
     for symbol, expr in step.program.steps([step.u, step.status]):
         graph.values[symbol] = graph.value(expr)
@@ -111,6 +111,6 @@ def translate(law: Law, precision: str, mark: str) -> bytes:
         ir_version=IR_VERSION,
     )
     helper.set_model_props(
-        model, {"x": json.dumps(law.measured_names), "u": json.dumps(law.model.input_names)}
+        model, {"x": json.dumps(law.estimator.names), "u": json.dumps(law.model.input_names)}
     )
     return model.SerializeToString()

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 
 from kgfl_torch.control.design import Chains
-from kgfl_torch.control.margins import cancelled_slope, input_noise
 from kgfl_torch.control.references import at_rest, reference_at
+from kgfl_torch.control.robustness import cancelled_slope, input_noise
 from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError, KGFLWarning
 from kgfl_torch.model.arrays import as_tensor

@@ -1,19 +1,18 @@
 """Running a law: on plain floats where that is quickest, and on tensors for batches and gradients."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
-from sympy import Expr
 from torch import Tensor
 
 from kgfl_torch.control.law import Law
+from kgfl_torch.control.programs import Formulas, TorchCalls
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.arrays import as_tensor
-from kgfl_torch.model.program import Program
 
 FEW_ROWS = 32  # up to here, a loop over floats beats torch's overhead
 
@@ -49,7 +48,9 @@ class Runner:
         one, few = measured.ndim == 1, measured.ndim == 2 and 0 < len(measured) <= FEW_ROWS and not self.fresh
         if not (one or few) or np.ndim(reference if reference is not None else 0) > 1 or not self._float_step:
             return None
-        reference = self.law.setpoint if reference is None else np.asarray(reference, dtype=float).tolist()
+        reference = (
+            self.law.outer_loop.setpoint if reference is None else np.asarray(reference, dtype=float).tolist()
+        )
         if few:
             u, status, _ = zip(
                 *(self._float_step(row, reference, ()) for row in measured.tolist()), strict=True
@@ -64,12 +65,14 @@ class Runner:
     def _on_tensors(self, measured: Any, reference: Any, memory: Any) -> tuple[Tensor, Tensor, Any]:
         law, like = self.law, self.law.model.transform.K
         try:
-            measured = as_tensor(measured, law.measured_names, like)
+            measured = as_tensor(measured, law.estimator.names, like)
         except KGFLError as error:
-            if law.observer is not None or not law.model.signals.output_only:
+            if law.estimator.cells or not law.model.signals.output_only:
                 raise
             raise KGFLError(f"{error} To run from samples of y alone, set observer=True.") from None
-        reference = as_tensor(law.setpoint if reference is None else reference, law.reference_names, like)
+        reference = as_tensor(
+            law.outer_loop.setpoint if reference is None else reference, law.reference_names, like
+        )
         batch = measured.shape[:-1]
         if reference.ndim > 1 and reference.shape[:-1] != batch:
             raise KGFLError(
@@ -84,38 +87,16 @@ class Runner:
                 f"This controller remembers a batch of shape {tuple(memory.shape[:-1])}, but got one of "
                 f"{tuple(batch)}. Give it one sample at a time, and call reset() before another run."
             )
-        estimate, command = self._tensor_step
-        inputs = measured.unbind(-1), reference.unbind(-1), memory.unbind(-1)
-        z, zeta, eta = law.model.transform(
-            measured if law.observer is None else torch.stack(estimate(*inputs), -1)
-        )
-        u, status, updated = command(*inputs, z.unbind(-1), zeta.unbind(-1), eta.flatten(-2).unbind(-1))
+        u, status, updated = self._tensor_step(measured.unbind(-1), reference.unbind(-1), memory.unbind(-1))
         return torch.stack(u, -1), status.long(), torch.stack(updated, -1) if updated else None
 
     @cached_property
     def _float_step(self) -> Callable | None:
         try:
-            step = self.law.step()
+            return self.law.step(Formulas).function()
         except KGFLError:  # a user's own module has no formula
             return None
-        inputs = [step.measured, step.reference, step.memory]
-        return step.program.function(inputs, [step.u, step.status, step.next_memory])
 
     @cached_property
-    def _tensor_step(self) -> tuple[Callable, Callable]:
-        """The law cut in two, before and after the model, which torch evaluates in between."""
-        m, state, given = len(self.law.chains.degrees), list[Expr](), list[list]()
-
-        def placeholders(x: Sequence[Expr], program: Program) -> tuple[list, list, list[list]]:
-            z, zeta, eta = map(program.inputs, (sum(self.law.chains.degrees), m, m * m))
-            state.extend(x)
-            given.extend([z, zeta, eta])
-            return z, zeta, [eta[i * m : (i + 1) * m] for i in range(m)]
-
-        step = self.law.step(placeholders)
-        inputs, outputs = (
-            [step.measured, step.reference, step.memory],
-            [step.u, step.status, step.next_memory],
-        )
-        function = step.program.function
-        return function(inputs, state, tensors=True), function(inputs + given, outputs, tensors=True)
+    def _tensor_step(self) -> Callable:
+        return self.law.step(TorchCalls).function()

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from kgfl_torch.control.guard import Guard
+from kgfl_torch.control.parts.inversion import Inversion
 from kgfl_torch.control.references import spread_over_data
 from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.experiments.closed_loop import ClosedLoop
@@ -198,6 +198,6 @@ def unsafe(model: Linearization, x: np.ndarray) -> np.ndarray:
     crossed = np.linalg.det(values) * np.linalg.det(model.eta(np.array(model.operating_point))) <= 0
     if not model.typical_eta.any(1).all():
         return np.ones_like(crossed)
-    guard = Guard.of(model, spread_over_data(model))
-    scaled = values * guard.reach / np.array(guard.authority)[:, None]
-    return crossed | (np.linalg.svd(scaled, compute_uv=False)[..., -1] < guard.floor)
+    inversion = Inversion.of(model, spread_over_data(model))
+    scaled = values * inversion.reach / np.array(inversion.authority)[:, None]
+    return crossed | (np.linalg.svd(scaled, compute_uv=False)[..., -1] < inversion.floor)

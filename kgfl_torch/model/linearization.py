@@ -5,8 +5,10 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from kgfl_torch.errors import checked_keywords
 from kgfl_torch.model.arrays import as_tensor, in_kind
 from kgfl_torch.model.brunovsky import brunovsky
 from kgfl_torch.model.diagnosis import Diagnosis
@@ -102,11 +104,33 @@ class Linearization(nn.Module):
         inputs = as_tensor(u, self.input_names, self.transform.K)
         return in_kind(lambda x: self._derivative(x, inputs), x, self.state_names, self.transform.K)
 
-    def controller(self, poles: Any = None, **options: Any) -> "Controller":
-        """Feedback from `poles` (one list for each chain) or LQR weights. `Controller` lists the options."""
+    @checked_keywords
+    def controller(
+        self,
+        poles: ArrayLike | None = None,
+        *,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        setpoint: ArrayLike | None = None,
+        integral: bool = False,
+        dt: float | None = None,
+        limits: tuple[ArrayLike, ArrayLike] | None = None,
+        observer: bool | float = False,
+    ) -> "Controller":
+        """Feedback from `poles` (one list for each chain) or LQR weights. `Controller` has the details."""
         from kgfl_torch.control.controller import Controller
 
-        return Controller(self, poles, **options)
+        return Controller(
+            self,
+            poles,
+            Q=Q,
+            R=R,
+            setpoint=setpoint,
+            integral=integral,
+            dt=dt,
+            limits=limits,
+            observer=observer,
+        )
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as safetensors, atomically. `kgfl_torch.load` reads it back."""

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.errors import KGFLError
+from kgfl_torch.model.integration import advance
 from kgfl_torch.model.lie import lie_derivative
-from kgfl_torch.plants.integration import runge_kutta
 from kgfl_torch.plants.poles import Poles, companion_blocks
 
 
@@ -143,7 +143,7 @@ class Plant(ABC):
         inside = torch.ones(len(u), dtype=torch.bool)
         lengths = inside.long()
         for k, level in enumerate(u.unbind(1), start=1):
-            moved = runge_kutta(partial(self.rate, u=level.contiguous()), state, dt, self.longest_step / 2)
+            moved = advance(self.rate, state, level.contiguous(), dt, self.longest_step / 2)
             inside &= ((moved - centre).abs() <= reach).all(-1)
             x[:, k] = state = torch.where(inside[:, None], moved, state)
             lengths += inside

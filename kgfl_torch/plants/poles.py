@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kgfl_torch.control.design import chain_poles
+from kgfl_torch.model.poles import chain_poles
 
 Poles = Sequence[complex] | Sequence[Sequence[complex]]
 

@@ -2,15 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from kgfl_torch.errors import KGFLError
+from kgfl_torch.model.integration import advance
 from kgfl_torch.plants.base import Plant
-from kgfl_torch.plants.integration import runge_kutta
 
 DIVERGED_BEYOND = 1e3  # half-widths of the plant's box
 
@@ -58,7 +57,7 @@ def simulate(
             raise KGFLError(f"The controller must return shape {shape}, but returned {tuple(u.shape)}.")
         return u
 
-    def closed_loop(stage: Tensor) -> Tensor:
+    def closed_loop(stage: Tensor, u: Tensor) -> Tensor:
         if stage is state:
             return plant.rate(state, u)
         stage = guarded(stage)
@@ -69,8 +68,7 @@ def simulate(
     x[:, 0] = state = start
     for k in range(steps):
         u = command(state)
-        rate = partial(plant.rate, u=u) if hold else closed_loop
-        state = guarded(runge_kutta(rate, state, dt, plant.longest_step))
+        state = guarded(advance(plant.rate if hold else closed_loop, state, u, dt, plant.longest_step))
         x[:, k + 1] = torch.where(alive, state, torch.nan)
         inputs[:, k] = torch.where(alive, u, torch.nan)
         if not alive.any():

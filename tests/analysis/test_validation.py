@@ -6,8 +6,8 @@ import torch
 from scipy.integrate import solve_ivp
 
 import kgfl_torch as kgfl
-from kgfl_torch.analysis.free_run import scalar_rate
 from kgfl_torch.analysis.validation import validate
+from kgfl_torch.model.rate import scalar_rate
 from kgfl_torch.plants import VanDerPol, WarpedPendulum
 
 HELD = {"hold": "held", "delay": 0, "window": 1}

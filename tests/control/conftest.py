@@ -1,6 +1,7 @@
 """Models that hold a known law exactly, and exported C loaded through ctypes."""
 
 import ctypes
+import itertools
 import shutil
 import subprocess
 
@@ -57,7 +58,7 @@ class Compiled:
         self.dtype = np.float64 if precision == "double" else np.float32
         self.inputs, self.memory = len(controller.model.input_names), []
         if hasattr(self.library, f"{self.name}_reset"):
-            self.memory = [np.full(32, 7, self.dtype)]
+            self.memory = [np.full(1024, 7, self.dtype)]
             self.call("reset", *self.memory)
 
     def call(self, function, *arrays):
@@ -97,8 +98,9 @@ def two_inputs():
 def compiled(tmp_path):
     if not shutil.which("cc"):
         pytest.skip("needs a C compiler")
+    numbers = itertools.count()  # a library that is loaded already would not be read again
     return lambda controller, precision="double": Compiled(
-        controller, tmp_path / f"law_{precision}.c", precision
+        controller, tmp_path / f"law{next(numbers)}.c", precision
     )
 
 

@@ -37,6 +37,37 @@ def test_gradients_reach_the_state(two_inputs):
     assert torch.autograd.gradcheck(two_inputs.controller(Q=1), x)
 
 
+@pytest.mark.parametrize("observer", [False, True])
+def test_gradients_pass_through_the_memory_to_earlier_samples_and_references(pendulum, observer):
+    controller = pendulum.controller([-1, -2, -3], integral=True, observer=observer, limits=(-50, 50))
+    generator = torch.Generator().manual_seed(0)
+    samples, references = (
+        0.1 * torch.randn(3, 2, width, dtype=torch.float64, generator=generator)
+        for width in (2 - observer, 3)
+    )
+
+    def run(samples, references):
+        controller.reset()
+        u = torch.stack(list(map(controller, samples, references)))
+        return (u, controller.estimate) if observer else u
+
+    assert torch.autograd.gradcheck(run, (samples.requires_grad_(), references.requires_grad_()))
+
+
+def test_gradients_reach_the_wanted_motion_and_the_coefficients(two_inputs):
+    controller = two_inputs.controller(Q=1)
+    x, x_dot = torch.tensor([[0.3, -0.2, 0.5], [0.1, 0.4, -1]], dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(controller.reference, (x, x_dot))
+    names = [f"model.transform.{name}" for name in "KGJ"]
+
+    def law(*coefficients):
+        return torch.func.functional_call(controller, dict(zip(names, coefficients, strict=True)), x.detach())
+
+    assert torch.autograd.gradcheck(
+        law, [controller.get_parameter(n).clone().requires_grad_() for n in names]
+    )
+
+
 def test_an_output_with_an_offset_is_held_at_the_operating_point(exact_model):
     model = exact_model((2,), ["x1 + 20", "x2"], ["x1 - 3"], ["1"], outputs=["y"])
     np.testing.assert_allclose(model.controller(POLES)([0, 0]), [3])

@@ -4,6 +4,8 @@ import subprocess
 import numpy as np
 import pytest
 import torch
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 from kgfl_torch.dictionaries.functions import Functions
 from kgfl_torch.dictionaries.hermite import Hermite
@@ -96,6 +98,39 @@ def test_a_loop_with_memory_closes_through_c(pendulum, compiled, run_loop, preci
     assert np.isnan(law([np.nan])).all()
     assert law.status == 4
     np.testing.assert_array_equal(law.memory[0], before)
+
+
+TERMS = st.sampled_from(["x1*x2", "sin(x1)", "x2^3", "abs(x2)", "exp(x1/2)", "1/(1 + x1^2)"])
+
+
+@settings(max_examples=12, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+@given(
+    terms=st.tuples(TERMS, TERMS),
+    period=st.sampled_from([0.0, 3.0]),
+    pole=st.floats(-20, -1),
+    integral=st.booleans(),
+    observer=st.booleans(),
+    limit=st.sampled_from([2.0, 50.0, np.inf]),
+    seed=st.integers(0, 99),
+)
+@pytest.mark.filterwarnings("ignore::kgfl_torch.KGFLWarning")
+def test_c_equals_python(exact_model, compiled, terms, period, pole, integral, observer, limit, seed):
+    zeta, eta = [terms[0]], [f"0.5 + {terms[1]}"]
+    model = exact_model(
+        (2,), ["x1", "x2"], zeta, eta, outputs=["x1"], output_only=True, periods=(period, 0.0)
+    )
+    controller = model.controller(
+        [pole] * (2 + integral), integral=integral, observer=observer, limits=(-limit, limit)
+    )
+    law, rng = compiled(controller), np.random.default_rng(seed)
+    signals = rng.uniform(-1.5, 1.5, 5) + rng.normal(0, 0.01, (30, 5)).cumsum(0)
+    signals[rng.integers(30), 0] = np.nan
+    for row in signals:
+        sample, reference = row[: 2 - observer], row[2:]
+        np.testing.assert_allclose(
+            law(sample, reference), controller(sample, reference), rtol=1e-9, atol=1e-9
+        )
+        assert law.status == np.dot(controller.status, [1, 2, 4])
 
 
 def test_onnx_flags_singular_and_invalid_states(van_der_pol, tmp_path):

@@ -1,4 +1,4 @@
-"""Whether a design survives what the chains of integrators leave out: delay, model error and sensor noise."""
+"""Robustness checks: whether a design survives what the chains leave out, such as delay and model error."""
 
 from collections.abc import Iterator
 
@@ -29,11 +29,11 @@ def cancelled_slope(model: Linearization) -> np.ndarray:
     return (dv @ inverse).cpu().numpy()
 
 
-def doubts(model: Linearization, chains: Chains, gain: np.ndarray) -> Iterator[str]:
+def robustness_warnings(model: Linearization, chains: Chains, gain: np.ndarray) -> Iterator[str]:
     """Sentences on how the linearized loop fares under the input's lag, and under the model's error."""
     A, B = Chains(chains.degrees, chains.integral).matrices()
     slope = np.pad(cancelled_slope(model), ((0, 0), (0, len(A) - sum(chains.degrees))))
-    lag = max(0.0, model.diagnosis.delay * model.signals.dt) + (chains.dt or 0) / 2
+    lag = max(0.0, model.delay * model.signals.dt) + (chains.dt or 0) / 2
     if chains.dt:  # the gain allows for the hold already, so only the cancellation suffers from it
         A, B = chains.matrices()
     gain_lag, designed = lag - (chains.dt or 0) / 2, -chains.rates(gain).real.max()

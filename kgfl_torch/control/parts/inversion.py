@@ -1,4 +1,4 @@
-"""Solving zeta + eta u = v for an input that stays bounded where eta is singular."""
+"""The inversion: zeta + eta u = v, solved for an input that stays bounded where eta is singular."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -14,7 +14,7 @@ SINGULAR_BELOW = 0.02  # of eta's usual size
 
 
 @dataclass(frozen=True)
-class Guard:
+class Inversion:
     """The equation E s = w, which is eta (u - centre) = v - zeta - eta centre on the scales of the data.
 
     Eta is singular where E's least singular value is under `floor`. Even there the solution is exact while
