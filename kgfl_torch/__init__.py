@@ -18,8 +18,10 @@ from kgfl_torch.model.linearization import Linearization
 
 if TYPE_CHECKING:
     from kgfl_torch.io import read, stream
-    from kgfl_torch.solvers.lightning import KGFLDataModule, KGFLModule
+    from kgfl_torch.lightning import KGFLDataModule, KGFLModule
     from kgfl_torch.solvers.training import Training
+
+__version__ = "0.2.0"
 
 __all__ = [
     "MLP",
@@ -47,8 +49,8 @@ __all__ = [
 _LAZY = {
     "read": "io",
     "stream": "io",
-    "KGFLDataModule": "solvers.lightning",
-    "KGFLModule": "solvers.lightning",
+    "KGFLDataModule": "lightning",
+    "KGFLModule": "lightning",
     "Training": "solvers.training",
 }
 

@@ -1,30 +1,58 @@
-"""From data to a model in one call."""
+"""From data to a model, stage by stage. Each stage is a function, and changes nothing that it is given."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
 
 import torch
+from numpy.typing import ArrayLike
+from threadpoolctl import ThreadpoolController
+from torch import nn
 
-from kgfl_torch.analysis.finish import finish
+from kgfl_torch.analysis.diagnosis import LIE_UNUSED, diagnose
+from kgfl_torch.data.dataset import Dataset, dataset_of
 from kgfl_torch.data.trajectories import Trajectories
-from kgfl_torch.errors import KGFLError, check_choice
-from kgfl_torch.model.linearization import Linearization
-from kgfl_torch.model.residual import measure
-from kgfl_torch.selection.options import Options
-from kgfl_torch.selection.plan import Plan, make_plan
+from kgfl_torch.errors import KGFLError, KGFLWarning, check_choice, checked_keywords
+from kgfl_torch.identification.operating_point import identify_about_rest
+from kgfl_torch.identification.plant import Identification, identify
+from kgfl_torch.identification.resampling import CLEARLY_BETTER, retimed, with_midpoints
+from kgfl_torch.identification.sample import Sample, choose_sampling
+from kgfl_torch.identification.scan import Extent, Scan
+from kgfl_torch.model.linearization import Linearization, Signals
+from kgfl_torch.model.problem import Problem
+from kgfl_torch.model.transform import LieForm
+from kgfl_torch.options import Options
+from kgfl_torch.solvers.base import Solution, Solver
 from kgfl_torch.solvers.iterative import iterative
 from kgfl_torch.solvers.single_step import single_step
+from kgfl_torch.structure.chains import Chain, choose_chains
+from kgfl_torch.structure.posing import pose_lie, pose_rows
 
-LINEAR_SOLVERS = {"single_step": single_step, "iterative": iterative}
+LINEAR_SOLVERS: dict[str, Solver] = {"single_step": single_step, "iterative": iterative}
+OPENBLAS = ThreadpoolController().select(internal_api="openblas")
 
 
+@checked_keywords
 @torch.inference_mode(False)
 @torch.enable_grad()
 def fit(
     data: Trajectories | Sequence[Trajectories],
     *,
-    solver: str | Callable[[Plan], Linearization] = "auto",
-    **options: Any,
+    solver: Literal["auto", "single_step", "iterative", "lightning"] | Solver = "auto",
+    dictionary: nn.Module | None = None,
+    phi: nn.Module | None = None,
+    theta: nn.Module | None = None,
+    gamma: nn.Module | None = None,
+    relative_degree: int | Sequence[int] | None = None,
+    operating_point: ArrayLike | None = None,
+    form: Literal["rows", "lie"] = "rows",
+    sparse: bool = True,
+    window: int | None = None,
+    hold: Literal["held", "smooth"] | None = None,
+    delay: float | None = None,
+    scheme: Literal["trapezoid", "forward"] = "trapezoid",
+    seed: int = 0,
 ) -> Linearization:
     """Learn z(x), zeta(x) and eta(x) from logs. Whatever is left out is chosen from the data.
 
@@ -46,20 +74,84 @@ def fit(
     """
     if not callable(solver):
         check_choice("solver", solver, ["auto", *LINEAR_SOLVERS, "lightning"])
-    plan = make_plan(data, Options.of(options))
-    learnable = plan.problem.transform.features.learnable or plan.drift is not None
-    if solver == "auto":
-        solver = "lightning" if learnable else "single_step"
-    if solver == "lightning":
-        from kgfl_torch.solvers.training import Training
+    options = Options(
+        dictionary, phi, theta, gamma, relative_degree, operating_point, form, sparse, window, hold, delay, scheme, seed
+    )  # fmt: skip
+    formulation = formulate(data, options)
+    problem, sample = formulation.problem, formulation.sample
+    scan = Scan(formulation.dataset, sample)
+    solution = solver_for(problem, solver)(problem, sample.windows, scan)
+    return conclude(formulation, solution, scan.extent())
 
-        solver = Training()
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """The result of each stage before the solver, in order."""
+
+    options: Options
+    dataset: Dataset
+    sample: Sample
+    plant: Identification
+    chains: list[Chain]
+    problem: Problem
+
+
+# These stages are many small solves, in which NumPy's, SciPy's and torch's threads would fight for cores.
+@OPENBLAS.wrap(limits=1)
+def formulate(data: Trajectories | Sequence[Trajectories], options: Options) -> Formulation:
+    """Make every choice, on a bounded sample of the data."""
+    dataset = dataset_of(data)
+    sample = choose_sampling(dataset, options)
+    sample, plant = identify_about_rest(dataset, sample, options)
+
+    # The one loop: knowing f and g, the log can be read better, and then f and g fitted better.
+    if better := retimed(dataset, sample, plant, options):
+        sample, plant = better, identify(dataset, better, plant.operating_point, options)
+    if finer := with_midpoints(dataset, sample, plant):
+        refitted = identify(dataset, finer, plant.operating_point, options)
+        if refitted.error < CLEARLY_BETTER * plant.error:
+            sample, plant = finer, refitted
+
+    chains = choose_chains(dataset, sample, plant, options)
+    if options.form == "lie" and not dataset.state_names:
+        warnings.warn(LIE_UNUSED, KGFLWarning, stacklevel=2)
+    pose = pose_lie if options.form == "lie" and dataset.state_names else pose_rows
+    problem = pose(plant, chains, noisy=sample.sampling.window > 1)
+    return Formulation(options, dataset, sample, plant, chains, problem)
+
+
+def solver_for(problem: Problem, solver: str | Solver) -> Solver:
     if callable(solver):
-        return solver(plan)
-    if learnable:
-        raise KGFLError(f"The {solver} solver cannot train a learnable dictionary. Use solver='lightning'.")
-    problem, windows = plan.problem, plan.survey.windows
-    LINEAR_SOLVERS[solver](
-        problem, measure(problem.transform, [windows.take(windows.fold > 0)], problem.used)
+        return solver
+    if solver == "lightning" or (solver == "auto" and problem.learnable):
+        from kgfl_torch.solvers.training import Training  # Lightning takes seconds to import
+
+        return Training()
+    return LINEAR_SOLVERS.get(solver, single_step)
+
+
+def conclude(formulation: Formulation, solution: Solution, extent: Extent) -> Linearization:
+    """Diagnose the solution, and build the model."""
+    dataset, sample, plant = formulation.dataset, formulation.sample, formulation.plant
+    if not all(values.isfinite().all() for values in solution.transform.parameters()):
+        raise KGFLError("The fit gave coefficients that are not finite. Try another seed or dictionary.")
+    transform = formulation.problem.at(solution.transform).in_pivot_units()
+    diagnosis = diagnose(
+        dataset, sample, plant, formulation.chains, formulation.problem, solution, transform, extent
     )
-    return finish(plan, refit=LINEAR_SOLVERS[solver])
+    signals = Signals(
+        dataset.input_names,
+        dataset.output_names,
+        output_only=not dataset.state_names,
+        dt=dataset.dt,
+        hold=sample.sampling.hold,
+        delay=sample.sampling.delay,
+    )
+    fields = transform.drift if isinstance(transform, LieForm) else plant.fields
+    eta = transform.input_map(
+        torch.cat([torch.from_numpy(plant.operating_point)[None], sample.spread(1000)])
+    )[1]
+    input_range, typical_eta = torch.from_numpy(extent.input_range), eta.square().mean(0).sqrt()
+    return Linearization(
+        transform, fields, extent.region, signals, input_range, typical_eta, diagnosis
+    ).eval()

@@ -15,7 +15,6 @@ from reporting import Report, timed
 import kgfl_torch as kgfl
 from kgfl_torch import plants
 from kgfl_torch.experiments.tables import Row
-from kgfl_torch.selection.plan import Plan
 
 PLANT = plants.WarpedPendulum()
 TARGET = 1e-2  # linearization error
@@ -31,8 +30,7 @@ class Epochs(Callback):
         self.snapshots: list[peer_adam.Snapshot] = []
         self.start = time.process_time()
 
-    def on_validation_end(self, trainer: Any, module: kgfl.KGFLModule) -> None:
-        self.plan = module.plan
+    def on_validation_end(self, trainer: Any, module: Any) -> None:
         self.snapshots.append((time.process_time() - self.start, copy.deepcopy(module.best)))
 
 
@@ -44,7 +42,7 @@ class Bench:
         self.runs = 40 if report.quick else 400
         self.trained: list[tuple[Epochs, float, Row]] = []  # for each seed
 
-    def scores(self, models: list, plant: plants.Plant = PLANT) -> list[Row]:
+    def scores(self, models: list, plant: plants.kgfl.KGFLDataModulet = PLANT) -> list[Row]:
         return score_all(plant, models, plant.starts(), self.steps)
 
     def data(self, seed: int) -> kgfl.Trajectories:
@@ -69,29 +67,31 @@ class Bench:
             "Hermite / MLP": error / learned["error"],
         }
 
-    def first_success(self, plan: Plan, snapshots: list[peer_adam.Snapshot]) -> tuple[float | None, float]:
+    def first_success(
+        self, windows: kgfl.KGFLDataModule, snapshots: list[peer_adam.Snapshot]
+    ) -> tuple[float | None, float]:
         """When the target was first met with every start settled, if ever, and the least error until then."""
         least = np.inf
         for seconds, transform in snapshots:
-            (score,) = self.scores([peer_adam.model_of(plan, transform)])
+            (score,) = self.scores([peer_adam.model_of(windows, transform)])
             least = min(least, score["error"])
             if score["error"] <= TARGET and score["settled"] == 1:
                 return seconds, least
         return None, least
 
-    def plan(self, seed: int) -> tuple[Plan, float]:
+    def windows(self, seed: int) -> tuple[kgfl.KGFLDataModule, float]:
         data = self.data(seed)
-        return timed(lambda: kgfl.KGFLDataModule(data, dictionary=self.mlp, seed=seed).plan)
+        return timed(lambda: kgfl.KGFLDataModule(data, dictionary=self.mlp, seed=seed))
 
     def tuned_adam(self, settings: list[peer_adam.Setting], seconds: float) -> peer_adam.Setting:
         """For each constraint weight, the least held-out residual trains again for four times as long.
 
         The best closed loop among those wins: a weak constraint can buy a small residual with a useless z.
         """
-        plan = self.plan(0)[0]
+        windows = self.windows(0)[0]
 
         def trained(setting: peer_adam.Setting, seconds: float) -> Any:
-            return peer_adam.model_of(plan, peer_adam.train(plan, setting, seconds)[-1][1])
+            return peer_adam.model_of(windows, peer_adam.train(windows, setting, seconds)[-1][1])
 
         models = {setting: trained(setting, seconds) for setting in settings}
         residuals = {setting: model.diagnosis.residual for setting, model in models.items() if model}
@@ -106,9 +106,9 @@ class Bench:
         return min(errors, key=errors.__getitem__)
 
     def against_adam(self, seed: int, setting: peer_adam.Setting, budget: float) -> Row:
-        epochs, (plan, planning) = self.trained[seed][0], self.plan(seed)
-        ours, _ = self.first_success(epochs.plan, epochs.snapshots)
-        theirs, error = self.first_success(plan, peer_adam.train(plan, setting, budget, snapshots=4))
+        epochs, (windows, planning) = self.trained[seed][0], self.windows(seed)
+        ours, _ = self.first_success(windows, epochs.snapshots)
+        theirs, error = self.first_success(windows, peer_adam.train(windows, setting, budget, snapshots=4))
         bound, theirs = ("> ", planning + budget) if theirs is None else ("", planning + theirs)
         return {
             "Seed": seed,
@@ -118,8 +118,8 @@ class Bench:
             "Adam / default": f"{bound}{theirs / ours:.3g}" if ours else None,
         }
 
-    def forms(self, plant: plants.Plant, name: str, dictionary: Any, seeds: range) -> Row:
-        row: Row = {"Plant": type(plant).__name__, "Dictionary": name, "Seeds": len(seeds)}
+    def forms(self, plant: plants.kgfl.KGFLDataModulet, name: str, dictionary: Any, seeds: range) -> Row:
+        row: Row = {"kgfl.KGFLDataModulet": type(plant).__name__, "Dictionary": name, "Seeds": len(seeds)}
         for form in ("rows", "lie"):
             if (name, form) == ("MLP", "rows"):
                 _, times, scores = zip(*self.trained[: len(seeds)], strict=True)

@@ -14,7 +14,7 @@ import kgfl_torch as kgfl
 from kgfl_torch.cli import COMMANDS, main
 from kgfl_torch.experiments import config
 from kgfl_torch.experiments.arguments import controller_options, experiment_of, fit_options
-from kgfl_torch.selection.options import Options
+from kgfl_torch.options import Options
 
 ROOT = Path(__file__).parents[1]
 FILE = "train data=file data.path=log.csv data.inputs=u"

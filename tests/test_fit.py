@@ -246,3 +246,26 @@ def test_bad_data_gets_one_clear_error(swings):
         kgfl.fit(kgfl.Trajectories(u=u, y=x, dt=0.01))
     with pytest.raises(kgfl.KGFLError, match="same rate"):
         kgfl.fit([kgfl.Trajectories(x, u, dt=dt) for dt in (0.01, 0.02)])
+
+
+def test_the_lie_form_says_that_outputs_alone_have_no_use_for_it(swings):
+    x, u = swings
+    with pytest.warns(kgfl.KGFLWarning, match="form='lie' has no effect"):
+        kgfl.fit(kgfl.Trajectories(y=x[..., :1], u=u, dt=0.01), form="lie")
+
+
+def test_swapped_columns_are_refused_or_warned_of(record, pendulum):
+    x, u = record(pendulum, [0, 0], [0, 0], runs=1, steps=6000, hold=12)
+    data = kgfl.Trajectories(y=u[0], u=x[0, :-1, 0], dt=0.01)
+    try:
+        said = kgfl.fit(data).diagnosis.warnings
+    except kgfl.KGFLError as error:
+        said = [error]
+    assert said
+
+
+def test_the_model_prints_what_it_is(swings):
+    text = repr(kgfl.fit(kgfl.Trajectories(*swings, dt=0.01, state_names=["angle", "speed"])))
+    assert "states: angle, speed" in text
+    assert "relative degree: 2" in text
+    assert len(text.splitlines()) < 12

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import chain
+from typing import Any
 
 import numpy as np
 import sympy
@@ -14,9 +16,10 @@ from sympy.polys.rings import PolyElement
 
 from kgfl_torch.dictionaries.functions import Functions
 from kgfl_torch.dictionaries.hermite import Hermite
+from kgfl_torch.model.features import Features
 from kgfl_torch.model.lie import jacobian
 from kgfl_torch.model.linearization import Linearization
-from kgfl_torch.model.transform import Transform
+from kgfl_torch.model.program import Program
 
 DIGITS = 5
 MOST_TERMS = 24  # in one line of text
@@ -44,11 +47,11 @@ def equations(model: Linearization) -> Equations:
     """Write the model out. `print` the result, or use its SymPy matrices."""
     states, m = tuple(map(Symbol, model.state_names)), len(model.input_names)
     x = [sympy.Dummy(real=True) for _ in states]
-    z, zeta, eta = formulas(model.transform, x)
+    z, zeta, eta = model.transform.symbolic(x, Inline())
     labels = [f"z{k + 1}" for k in range(len(z))] + [f"zeta{k + 1 if m > 1 else ''}" for k in range(m)]
     labels += [f"eta{i + 1}{j + 1}" if m > 1 else "eta" for i in range(m) for j in range(m)]
     writer, entries, lines = Writer(model, x), [], []
-    for label, value, tangent in zip(labels, [*z, *zeta, *eta], tangents(model, x), strict=True):
+    for label, value, tangent in zip(labels, [*z, *zeta, *chain(*eta)], tangents(model, x), strict=True):
         if value.has(AppliedUndef):
             entries.append(sympy.Function(label)(*states))
             lines.append(f"{label} = learned features; near the operating point, {writer(tangent)[1]}")
@@ -66,31 +69,18 @@ def equations(model: Linearization) -> Equations:
     return Equations(states, sympy.Matrix(z), sympy.Matrix(zeta), sympy.Matrix(m, m, eta), "\n".join(lines))
 
 
-def formulas(transform: Transform, x: Sequence[Symbol]) -> tuple[list[Expr], list[Expr], list[Expr]]:
-    """z, zeta and the flattened eta, unexpanded. For `Fields`, zeta is f."""
-    dictionary, unknown = transform.features.dictionary, sympy.Function("learned")
-    terms: list[Expr] = []
-    for part in dictionary.parts:
-        opaque = [unknown(len(terms) + k, *x) for k in range(len(part.names))]
-        terms += part.symbolic(x, lambda value: value) if isinstance(part, Hermite | Functions) else opaque
+class Inline(Program):
+    """Whole formulas in place of named steps. The features of a network are undefined functions."""
 
-    def combinations(rows: torch.Tensor) -> list[Expr]:
-        offsets, weights = (rows @ transform.features.origin).tolist(), rows.tolist()
-        return [
-            sympy.Add(-offset, *(w * terms[k] for w, k in zip(row, dictionary.columns, strict=True) if w))
-            for offset, row in zip(offsets, weights, strict=True)
-        ]
+    def let(self, value: Any) -> Expr:
+        return sympy.sympify(value, strict=True)
 
-    z = combinations(transform.K)
-    if transform.drift is not None:
-        outputs, z, f = z, [], formulas(transform.drift, x)[1]
-        for output, degree in zip(outputs, transform.degrees, strict=True):
-            z.append(output)
-            for _ in range(degree - 1):
-                rate = sympy.Add(*(z[-1].diff(state) * speed for state, speed in zip(x, f, strict=True)))
-                z.append(rate.replace(sympy.DiracDelta, lambda *_: sympy.S.Zero))
-    zeta = combinations(transform.G - transform.input_centre @ transform.J)
-    return z, zeta, combinations(transform.J.flatten(0, 1))
+    def terms(self, features: Features, x: Sequence[Expr]) -> list[Expr]:
+        terms: list[Expr] = []
+        for part in features.dictionary.parts:
+            opaque = [sympy.Function("learned")(len(terms) + k, *x) for k in range(len(part.names))]
+            terms += part.symbolic(x, self.let) if isinstance(part, Hermite | Functions) else opaque
+        return [terms[column] for column in features.dictionary.columns]
 
 
 def tangents(model: Linearization, x: Sequence[Symbol]) -> Iterator[Expr]:
@@ -113,8 +103,7 @@ class Writer:
             state: round(centre, 1 - math.floor(math.log10(scale))) if abs(centre) > 2 * scale else 0.0
             for state, centre, scale in zip(x, space.centre, space.scale, strict=True)
         }
-        low, high = (bound[: len(x)].tolist() for bound in (model.region.low, model.region.high))
-        self.points = np.random.default_rng(0).uniform(low, high, (64, len(x))).T
+        self.points = np.random.default_rng(0).uniform(*model.region.box, (64, len(x))).T
 
     def __call__(self, value: Expr) -> tuple[Expr, str]:
         """The expanded formula, and its text."""

@@ -8,8 +8,8 @@ from numbers import Integral
 import numpy as np
 
 from kgfl_torch.analysis.free_run import FreeRun
+from kgfl_torch.data.dataset import not_trajectories
 from kgfl_torch.data.runs import Runs
-from kgfl_torch.data.source import not_trajectories
 from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.linearization import Linearization

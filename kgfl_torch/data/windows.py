@@ -1,6 +1,7 @@
 """Weighted averages over stretches of a run: the weak form of a differential equation."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import Tensor
 BORDER = -1  # the fold of a window that lies partly in held-out data
 
 
-@dataclass
+@dataclass(frozen=True)
 class Windows:
     """Turns values at the P states `x` into averages over W windows, none of which crosses a break.
 
@@ -32,13 +33,21 @@ class Windows:
         return len(self.first)
 
     @property
-    def independent(self) -> float:
+    def effective_size(self) -> float:
         """How many independent equations the overlapping windows are worth."""
         return len(self) * min(1.0, 2 * stride(self.length) / (self.length + 1))
 
     @property
     def samples(self) -> Tensor:
         return self.x[:: 1 + self.halved]
+
+    @property
+    def training(self) -> "Windows":
+        return self.take(self.fold > 0)
+
+    @property
+    def held_out(self) -> "Windows":
+        return self.take(self.fold == 0)
 
     def halve(self, fields: Callable[[Tensor], tuple[Tensor, Tensor]]) -> "Windows":
         """Add midpoints on the cubics that have a model's slopes. The error falls from dt^2 to dt^4."""
@@ -118,6 +127,31 @@ class Windows:
         return torch.nn.functional.embedding_bag(
             intervals, per_interval.contiguous(), per_sample_weights=weights, mode="sum"
         )
+
+
+def concatenated(parts: Sequence[Windows]) -> Windows:
+    """The windows of several logs that were read in the same way, as those of one."""
+    head, even = (
+        parts[0],
+        all(part.steps is None and math.isclose(part.dt, parts[0].dt, rel_tol=1e-6) for part in parts),
+    )
+    x, u, steps, first, rows = [], [], [], [], 0
+    for part in parts:
+        # One idle interval leads on to the next part.
+        x += [part.x, part.x[-1:]] if part.halved else [part.x]
+        u += [part.u, part.u[-1:]]
+        own = torch.ones_like(part.u[:, 0]) if part.steps is None else part.steps
+        steps += [own * part.dt / head.dt, own[-1:]]
+        first.append(part.first + rows)
+        rows += len(part.u) + 1
+    return replace(
+        head,
+        x=torch.cat(x[: len(x) - head.halved]),
+        u=torch.cat(u[:-1]),
+        steps=None if even else torch.cat(steps[:-1]),
+        first=torch.cat(first),
+        fold=torch.cat([part.fold for part in parts]),
+    )
 
 
 def taper(length: int) -> Tensor:

@@ -14,13 +14,14 @@ from kgfl_torch.errors import KGFLError
 class Custom(Dictionary):
     """Wraps a module that maps (batch, n) to (batch, terms).
 
-    A module with parameters sees standardised states, which it trains best on. One without is a fixed
-    formula, and sees the user's units.
+    A module with parameters to train sees standardised states, which it trains best on. Any other is a fixed
+    formula, and sees the user's units. That is settled once, so freezing it later changes nothing.
     """
 
-    def __init__(self, module: nn.Module) -> None:
+    def __init__(self, module: nn.Module, scaled: bool | None = None) -> None:
         super().__init__()
         self.module = module
+        self.scaled = any(p.requires_grad for p in module.parameters()) if scaled is None else scaled
 
     def build(self) -> list[str]:
         self.module.double().eval()  # dropout or batch statistics would make z depend on more than the state
@@ -45,13 +46,13 @@ class Custom(Dictionary):
         )
 
     def arguments(self) -> dict[str, Any]:
-        return {"module": type(self.module).__name__}
+        return {"module": type(self.module).__name__, "scaled": self.scaled}
 
     def train(self, mode: bool = True) -> "Custom":
         return super().train(False)
 
     def _call(self, x: Tensor) -> Tensor:
-        return self.module(self.standardised(x) if list(self.module.parameters()) else x)
+        return self.module(self.standardised(x) if self.scaled else x)
 
 
 def as_dictionary(module: object) -> Dictionary:

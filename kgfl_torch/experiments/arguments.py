@@ -15,7 +15,7 @@ from kgfl_torch.dictionaries.hermite import Hermite
 from kgfl_torch.dictionaries.mlp import MLP
 from kgfl_torch.errors import KGFLError, check_choice
 from kgfl_torch.experiments.config import ROLES, Settings
-from kgfl_torch.selection.options import Options
+from kgfl_torch.options import Options
 
 MOST_VALIDATED_ROWS = 50_000
 COLUMN_OPTIONS = ("inputs", "states", "outputs", "time", "run", "angles", "sheet", "path", "test")
@@ -99,7 +99,7 @@ def fit_options(settings: Settings) -> Settings:
     options = {
         field.name: given[field.name] for field in fields(Options) if given.get(field.name) is not None
     }
-    Options.of(options)
+    Options.checked(options)
     return options
 
 

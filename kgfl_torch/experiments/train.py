@@ -1,12 +1,14 @@
 """`kgfl train`: fit, validate and record."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from kgfl_torch.analysis.equations import equations
 from kgfl_torch.control.design import Chains
 from kgfl_torch.control.options import feedback_gain, input_limits
+from kgfl_torch.data.windows import Windows
 from kgfl_torch.errors import KGFLError, check_choice
 from kgfl_torch.experiments import ranks
 from kgfl_torch.experiments.arguments import Experiment, controller_options, experiment_of, fit_options
@@ -15,8 +17,8 @@ from kgfl_torch.experiments.folder import METRICS, MODEL
 from kgfl_torch.experiments.outcome import Outcome, assess
 from kgfl_torch.experiments.tables import cell, table, write_json
 from kgfl_torch.fit import LINEAR_SOLVERS, fit
-from kgfl_torch.model.linearization import Linearization
-from kgfl_torch.selection.plan import Plan
+from kgfl_torch.model.problem import Problem
+from kgfl_torch.solvers.base import Solution
 
 
 def train(settings: Settings, folder: Path) -> None:
@@ -53,7 +55,7 @@ def fit_and_record(settings: Settings, experiment: Experiment, folder: Path) -> 
     return outcome
 
 
-def solver_of(settings: Settings, folder: Path) -> str | Callable[[Plan], Linearization]:
+def solver_of(settings: Settings, folder: Path) -> Any:
     """Lightning is imported only if it will run."""
     name, trainer = settings["solver"].get("name"), settings["trainer"]
     check_choice("solver", name, ["auto", *LINEAR_SOLVERS, "lightning"])
@@ -74,15 +76,15 @@ def solver_of(settings: Settings, folder: Path) -> str | Callable[[Plan], Linear
 
     training = training_of(settings, folder)
 
-    def solve(plan: Plan) -> Linearization:
+    def solve(problem: Problem, sample: Windows, data: Iterable[Windows]) -> Solution:
         # Wrong poles or limits should not cost a training.
-        degrees = plan.problem.transform.degrees
+        degrees = problem.transform.degrees
         options = controller_options(settings["controller"], degrees)
         chains = Chains(degrees, options.get("integral") is True, None)
         feedback_gain(chains, *(options.get(key) for key in ("poles", "Q", "R")))
         input_limits(options.get("limits"), len(degrees))
         try:
-            return training(plan)
+            return training(problem, sample, data)
         except SystemExit as stop:  # how Lightning answers Ctrl-C and SIGTERM, the latter with status 0
             raise KeyboardInterrupt from stop
 

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from itertools import accumulate
 
 import numpy as np
-from scipy.linalg import block_diag
 
 
 def brunovsky(degrees: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """A and B of z' = A z + B v, with one chain of integrators for each degree."""
-    return block_diag(*(np.eye(r, k=1) for r in degrees)), block_diag(*(np.eye(r)[:, -1:] for r in degrees))
+    """A and B of the paper's (3), z' = A z + B v, with one chain of integrators for each degree."""
+    size, ends = sum(degrees), [chain.stop - 1 for chain in chain_slices(degrees)]
+    A = np.eye(size, k=1)
+    A[ends] = 0
+    return A, np.eye(size)[:, ends]
 
 
 def chain_slices(degrees: Sequence[int]) -> list[slice]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 
-@dataclass
+@dataclass(frozen=True)
 class Diagnosis:
     """The account of a fit. Residuals are relative, and measured on runs or blocks held out from it."""
 

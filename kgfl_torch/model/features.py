@@ -20,14 +20,16 @@ class Features(nn.Module):
         super().__init__()
         self.dictionary, self.space, self.names = dictionary, dictionary.space, dictionary.names
         self.register_buffer("periods", dictionary.centre.new_tensor(self.space.periods), persistent=False)
-        self.register_buffer("origin", self._origin().detach())
+        self.register_buffer("origin", self.at_centre().detach())
 
     @property
     def learnable(self) -> bool:
         return any(parameter.requires_grad for parameter in self.parameters())
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.dictionary.features(self.wrapped(x)) - (self._origin() if self.learnable else self.origin)
+        return self.dictionary.features(self.wrapped(x)) - (
+            self.at_centre() if self.learnable else self.origin
+        )
 
     def wrapped(self, x: Tensor) -> Tensor:
         if not any(self.space.periods):
@@ -37,8 +39,8 @@ class Features(nn.Module):
 
     def freeze(self) -> None:
         self.requires_grad_(False)
-        self.origin = self._origin()
+        self.origin = self.at_centre()
 
-    def _origin(self) -> Tensor:
+    def at_centre(self) -> Tensor:
         values = self.dictionary.features(self.dictionary.centre).nan_to_num(0.0, 0.0, 0.0)
         return torch.cat([torch.zeros_like(values[:1]), values[1:]])

@@ -9,6 +9,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import safetensors
 import safetensors.torch
 import torch
@@ -25,9 +26,10 @@ from kgfl_torch.model.diagnosis import Diagnosis
 from kgfl_torch.model.features import Features
 from kgfl_torch.model.linearization import Linearization, Signals
 from kgfl_torch.model.region import Region
-from kgfl_torch.model.transform import Fields, Transform
+from kgfl_torch.model.transform import Fields, LieForm, RowForm
 
-FORMAT, VERSION = "kgfl_torch", 1
+FORMAT, VERSION = "kgfl_torch", 2
+PROBES = 8  # states at which the features are stored, to recognise a user's module by
 DICTIONARIES: dict[str, type[Dictionary]] = {
     kind.__name__: kind for kind in (Hermite, Products, MLP, Functions)
 }
@@ -40,13 +42,14 @@ def save(model: Linearization, path: str | os.PathLike[str]) -> None:
         "space": asdict(model.transform.features.space),
         "signals": asdict(model.signals),
         "relative_degree": model.relative_degree,
-        "form": "rows" if model.transform.drift is None else "lie",
+        "form": model.transform.form,
         "features": describe(model.transform.features),
         "field_features": describe(model.fields.features),
         "diagnosis": diagnosis,
     }
     text = json.dumps(description)
-    tensors = {name: value.detach().cpu().contiguous().clone() for name, value in model.state_dict().items()}
+    state = model.state_dict() | {"probes": probes(model)}
+    tensors = {name: value.detach().cpu().contiguous().clone() for name, value in state.items()}
     metadata = {"format": FORMAT, "version": str(VERSION), "model": text, "sha256": checksum(text, tensors)}
     write_atomically(Path(path).expanduser(), safetensors.torch.save(tensors, metadata))
 
@@ -76,18 +79,51 @@ def load(path: str | os.PathLike[str], dictionary: nn.Module | Sequence[nn.Modul
             raise KGFLError(damaged.format("its checksum does not match"))
         modules = [dictionary] if isinstance(dictionary, nn.Module) else dictionary
         with torch.random.fork_rng([]):
-            model = rebuild(json.loads(metadata["model"]), modules)
+            model = rebuild(migrated(json.loads(metadata["model"]), int(metadata["version"])), modules)
     except KGFLError:
         raise
     except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
         raise KGFLError(damaged.format(error)) from error
+    stored = tensors.pop("probes", None)
     try:
         model.load_state_dict(tensors)
     except RuntimeError as error:
         raise KGFLError(
             f"The weights in {path} do not fit the dictionary. Pass the one that was fitted. {error}"
         ) from error
-    return model.requires_grad_(False).eval()
+    model.requires_grad_(False).eval()
+    check_features(model, stored, path)
+    return model
+
+
+def probes(model: Linearization) -> Tensor:
+    """Every feature at a few states from all over the data."""
+    low, high = model.region.box
+    shares = np.outer(np.arange(1, PROBES + 1), np.sqrt(np.arange(len(low)) + 0.5)) % 1
+    x = model.transform.K.new_tensor(low + shares * (high - low))
+    return torch.cat([model.transform.features(x), model.fields.features(x)], dim=1)
+
+
+def check_features(model: Linearization, stored: Tensor | None, path: Path) -> None:
+    """Refuse a module of the right class that computes something else."""
+    # Version 1 has no probes, but it does have each feature at the operating point.
+    pairs = [
+        (features.origin, features.at_centre())
+        for features in (model.transform.features, model.fields.features)
+    ]
+    for then, now in pairs if stored is None else [(stored, probes(model))]:
+        if then.shape != now.shape or not torch.allclose(then, now, rtol=1e-6, atol=1e-9, equal_nan=True):
+            raise KGFLError(
+                f"The dictionary does not give the features that {path} was fitted with. Pass your module "
+                "with the arguments that it had in the fit, and several in the order that they had."
+            )
+
+
+def migrated(description: dict[str, Any], version: int) -> dict[str, Any]:
+    """The description as the present version has it."""
+    if version < 2:
+        description["signals"] |= {key: description["diagnosis"][key] for key in ("hold", "delay")}
+    return description
 
 
 def describe(features: Features) -> list[dict[str, Any]]:
@@ -107,12 +143,16 @@ def rebuild(description: dict[str, Any], modules: Sequence[nn.Module]) -> Linear
     centre = torch.zeros(len(signals.input_names), dtype=torch.float64)
     fields = Fields(build_features(description["field_features"], space, modules), centre)
     features = build_features(description["features"], space, modules)
-    drift = fields if description["form"] == "lie" else None
-    transform = Transform(features, description["relative_degree"], centre, drift)
-    model = Linearization(transform, fields, Region(len(space.names)), signals)
+    degrees, m = description["relative_degree"], len(centre)
+    transform = (
+        LieForm(features, degrees, fields)
+        if description["form"] == "lie"
+        else RowForm(features, degrees, centre)
+    )
     eigenvalues = [complex(*pair) for pair in description["diagnosis"]["zero_dynamics"]]
-    model.diagnosis = Diagnosis(**description["diagnosis"] | {"zero_dynamics": eigenvalues})
-    return model
+    diagnosis = Diagnosis(**description["diagnosis"] | {"zero_dynamics": eigenvalues})
+    region, ranges, gains = Region(len(space.names)), centre.new_zeros(2, m), centre.new_zeros(m, m)
+    return Linearization(transform, fields, region, signals, ranges, gains, diagnosis)
 
 
 def build_features(parts: list[dict[str, Any]], space: Space, modules: Sequence[nn.Module]) -> Features:
@@ -122,9 +162,10 @@ def build_features(parts: list[dict[str, Any]], space: Space, modules: Sequence[
         arguments = {key: value for key, value in part.items() if key != "kind"}
         if part["kind"] != "Custom":
             built.append(DICTIONARIES[part["kind"]](**arguments))
-        elif match := [leaf for leaf in own if leaf.arguments() == arguments]:
+        elif match := [leaf for leaf in own if leaf.arguments()["module"] == part["module"]]:
             own.remove(match[0])
-            built.append(match[0])
+            # Version 1 scaled the states for any module with parameters, even frozen ones.
+            built.append(Custom(match[0].module, part.get("scaled", bool(list(match[0].parameters())))))
         else:
             raise KGFLError(
                 f"This model uses your own module {part['module']}, and its file holds no code. "

@@ -31,9 +31,10 @@ def derivative_rows(function: Map, field: Map, depth: int) -> Map:
 
 def jacobian(function: Map, x: Tensor) -> Tensor:
     """d function / dx at each state, (..., outputs, n), for a function with values (..., outputs)."""
-    keep = x.requires_grad and torch.is_grad_enabled()
+    # The graph is kept if anything that the values depend on wants a gradient, be it x or a coefficient.
+    keep = torch.is_grad_enabled() and (x.requires_grad or function(x).requires_grad)
     with torch.inference_mode(False), torch.enable_grad():
-        point = x if keep else x.detach().clone().requires_grad_()
+        point = x if keep and x.requires_grad else x.detach().clone().requires_grad_()
         values = function(point).movedim(-1, 0)
         rows = [torch.autograd.grad(v.sum(), point, retain_graph=True, create_graph=keep)[0] for v in values]
     return torch.stack(rows, dim=-2)

@@ -28,6 +28,8 @@ class Signals:
     output_names: tuple[str, ...]
     output_only: bool
     dt: float
+    hold: str = "held"  # or "smooth"
+    delay: float = 0.0  # of the input, in samples
 
 
 class Linearization(nn.Module):
@@ -39,13 +41,36 @@ class Linearization(nn.Module):
     input_range: Tensor
     typical_eta: Tensor
 
-    def __init__(self, transform: Transform, fields: Fields, region: Region, signals: Signals) -> None:
+    def __init__(
+        self,
+        transform: Transform,
+        fields: Fields,
+        region: Region,
+        signals: Signals,
+        input_range: Tensor,
+        typical_eta: Tensor,
+        diagnosis: Diagnosis,
+    ) -> None:
         super().__init__()
-        self.transform, self.fields, self.region, self.signals = transform, fields, region, signals
-        self.diagnosis = Diagnosis()
-        m = len(signals.input_names)
-        self.register_buffer("input_range", transform.K.new_zeros(2, m))  # least and greatest in the data
-        self.register_buffer("typical_eta", transform.K.new_zeros(m, m))  # RMS over the data
+        self.transform, self.fields, self.region = transform, fields, region
+        self.signals, self.diagnosis = signals, diagnosis
+        self.register_buffer("input_range", input_range)  # (2, m), the least and greatest in the data
+        self.register_buffer("typical_eta", typical_eta)  # (m, m), the RMS over the data
+
+    def __repr__(self) -> str:
+        features, warnings = self.transform.features, len(self.diagnosis.warnings)
+        point = ", ".join(f"{value:.4g}" for value in self.operating_point)
+        rows = {
+            "states": ", ".join(self.state_names),
+            "inputs": f"{', '.join(self.input_names)} ({self.hold}, every {self.signals.dt:.4g} s, "
+            f"{self.delay:.3g} samples late)",
+            "relative degree": ", ".join(map(str, self.relative_degree)),
+            "operating point": point,
+            "terms": f"{len(features.names)}, with z in the {self.transform.form} form",
+            "held-out residual": f"{100 * self.diagnosis.residual:.3g} %",
+            "warnings": f"{warnings}, in .diagnosis" if warnings else "none",
+        }
+        return "\n".join(["Linearization(", *(f"  {key}: {value}" for key, value in rows.items()), ")"])
 
     @property
     def relative_degree(self) -> tuple[int, ...]:
@@ -65,12 +90,12 @@ class Linearization(nn.Module):
 
     @property
     def hold(self) -> str:
-        return self.diagnosis.hold
+        return self.signals.hold
 
     @property
     def delay(self) -> float:
         """Of the input, in samples."""
-        return self.diagnosis.delay
+        return self.signals.delay
 
     @property
     def measured(self) -> tuple[int, ...]:

@@ -16,7 +16,6 @@ from sympy.printing.str import StrPrinter
 
 from kgfl_torch.dictionaries.formula import FUNCTIONS, TORCH
 from kgfl_torch.model.features import Features
-from kgfl_torch.model.transform import Transform
 
 LONGEST_SUM = 64  # compilers recurse once for each term of a sum
 
@@ -57,6 +56,11 @@ class Program:
 
     def dot(self, weights: Iterable[Any], values: Iterable[Any]) -> Expr:
         return self.let(sympy.Add(*(w * value for w, value in zip(weights, values, strict=True) if w)))
+
+    def terms(self, features: Features, x: Sequence[Expr]) -> list[Expr]:
+        """The dictionary's terms at x, with the angles wrapped."""
+        states = zip(x, features.space.centre, features.space.periods, strict=True)
+        return features.dictionary.symbolic([self.let(wrapped(*state)) for state in states], self.let)
 
     def along(self, x: Sequence[Expr], field: Sequence[Any]) -> Callable[[Expr], Expr]:
         """The derivative along x' = field, in forward mode. Apply it again for higher Lie derivatives."""
@@ -106,42 +110,13 @@ class Program:
         )
 
 
-def transform_of(
-    transform: Transform, x: Sequence[Expr], program: Program
-) -> tuple[list[Expr], list[Expr], list[list[Expr]]]:
-    """z, zeta and eta at x. For `Fields`, zeta and eta are f and g. A user's own module raises KGFLError."""
-    features, origin = _features_of(transform.features, x, program), transform.features.origin
-
-    def combination(row: torch.Tensor) -> Expr:
-        used = row.nonzero()[:, 0].tolist()
-        return program.dot([*row[used].tolist(), -float(row @ origin)], [*(features(k) for k in used), 1])
-
-    z = [combination(row) for row in transform.K]
-    eta = [[combination(row) for row in rows] for rows in transform.J]
-    offsets = (-transform.input_centre).tolist()
-    zeta = [
-        program.dot([1, *offsets], [combination(row), *gains])
-        for row, gains in zip(transform.G, eta, strict=True)
-    ]
-    if transform.drift is not None:
-        rate = program.along(x, transform_of(transform.drift, x, program)[1])
-        outputs, z = z, []
-        for output, degree in zip(outputs, transform.degrees, strict=True):
-            z.append(output)
-            for _ in range(degree - 1):
-                z.append(rate(z[-1]))
-    return z, zeta, eta
+def transform_of(transform: Any, x: Sequence[Expr], program: Program) -> Any:
+    return transform.symbolic(x, program)
 
 
 def wrapped(value: Expr, centre: Any, period: float) -> Expr:
     """The value, moved by whole periods to within half a period of the centre. A period of 0 leaves it."""
     return value - period * sympy.floor((value - centre) / period + 0.5, evaluate=False) if period else value
-
-
-def _features_of(features: Features, x: Sequence[Expr], program: Program) -> Callable[[int], Expr]:
-    states = zip(x, features.space.centre, features.space.periods, strict=True)
-    terms = features.dictionary.symbolic([program.let(wrapped(*state)) for state in states], program.let)
-    return lambda k: program.let(terms[k])
 
 
 def _partial(value: Expr, i: int) -> Expr:

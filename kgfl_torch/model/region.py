@@ -1,5 +1,8 @@
 """Where the data lies."""
 
+import copy
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -31,8 +34,16 @@ class Region(nn.Module):
         along = self.axes @ x.T
         self.low, self.high = self.low.minimum(along.amin(1)), self.high.maximum(along.amax(1))
 
-    def widen(self, margins: Tensor) -> None:
-        self.low, self.high = self.low - self.axes.abs() @ margins, self.high + self.axes.abs() @ margins
+    def widened(self, margins: np.ndarray) -> "Region":
+        region, along = copy.deepcopy(self), self.axes.abs() @ self.axes.new_tensor(margins)
+        region.low, region.high = self.low - along, self.high + along
+        return region
+
+    @property
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest of each state."""
+        n = self.axes.shape[1]
+        return self.low[:n].cpu().numpy(), self.high[:n].cpu().numpy()
 
     def contains(self, x: Tensor) -> Tensor:
         along, rounding = x @ self.axes.T, 1e-9 * (self.high - self.low)

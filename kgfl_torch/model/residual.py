@@ -8,7 +8,8 @@ from torch import Tensor
 
 from kgfl_torch.data.windows import Windows
 from kgfl_torch.errors import KGFLError
-from kgfl_torch.model.transform import Transform
+from kgfl_torch.model.brunovsky import brunovsky
+from kgfl_torch.model.transform import Coefficients, Transform
 
 PIECE_VALUES = 2**21  # features held in memory at once
 
@@ -38,20 +39,18 @@ class Moments:
         return self.table[:, 2 * self.depth :]
 
 
-def chain_residual(moments: Moments, K: Tensor, G: Tensor, J: Tensor, degree: int) -> tuple[Tensor, Tensor]:
-    """z' - A z - B v of one chain, and z' alone, each (..., degree, rows).
+def chain_residual(
+    transform: Transform, chain: int, coefficients: Coefficients, moments: Moments
+) -> tuple[Tensor, Tensor]:
+    """z' - A z - B v of one chain, as in the paper's (4), and z' alone. Each is (..., degree, rows).
 
-    K is (..., degree, terms), or (..., 1, terms) if z = D(x) K. G is (..., terms) and J is (..., m, terms).
+    Leading axes of the chain's K, G (..., terms) and J (..., m, terms) run over sets of coefficients.
     """
-
-    def coordinates(D: Tensor) -> Tensor:
-        if moments.depth == 1:
-            return K @ D[:, 0].T
-        return torch.einsum("wkt,...t->...kw", D[:, :degree], K[..., 0, :])
-
-    z_rate, z = coordinates(moments.rate), coordinates(moments.mean)
+    K, G, J = coefficients
+    A, B = (K.new_tensor(matrix) for matrix in brunovsky([transform.degrees[chain]]))
+    z_rate, z = (transform.chain_coordinates(D, K, chain) for D in (moments.rate, moments.mean))
     v = G @ moments.mean[:, 0].T + J.flatten(-2) @ moments.driven.flatten(1).T
-    return z_rate - torch.cat([z[..., 1:, :], v[..., None, :]], dim=-2), z_rate
+    return z_rate - (A @ z + B * v[..., None, :]), z_rate
 
 
 def window_columns(transform: Transform, windows: Windows, used: Tensor) -> Tensor:

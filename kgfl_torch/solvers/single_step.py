@@ -1,19 +1,24 @@
-"""The single-step solution: K, G and J together, by one least-squares solve."""
+"""The paper's single-step method, (6) and (7): K, G and J together, by one least-squares solve."""
+
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
-from kgfl_torch.model.problem import Problem
-from kgfl_torch.model.residual import Moments
+from kgfl_torch.data.windows import Windows
+from kgfl_torch.model.problem import Problem, System
+from kgfl_torch.solvers.base import Solution, solve_linear
 
 RIDGE = 1e-11  # only settles directions that the data leaves open
 
 
-def single_step(problem: Problem, moments: Moments) -> None:
-    for chain in problem.chains:
-        matrix, target, _ = problem.system(moments, chain)
-        Q, R = regularised_qr(matrix)
-        problem.assign(chain, torch.linalg.solve_triangular(R, (target @ Q)[:, None], upper=True)[:, 0])
+def single_step(problem: Problem, sample: Windows, data: Iterable[Windows]) -> Solution:
+    return solve_linear(by_qr, problem, sample, data)
+
+
+def by_qr(system: System) -> Tensor:
+    Q, R = regularised_qr(system.matrix)
+    return torch.linalg.solve_triangular(R, (system.target @ Q)[:, None], upper=True)[:, 0]
 
 
 def regularised_qr(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,9 +3,9 @@
 import logging
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,12 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.callbacks import EarlyStopping
 
+from kgfl_torch.data.windows import Windows
 from kgfl_torch.errors import KGFLError
-from kgfl_torch.model.linearization import Linearization
-from kgfl_torch.selection.plan import Plan
-from kgfl_torch.solvers.lightning import BATCH_SIZE, KGFLDataModule, KGFLModule
+from kgfl_torch.model.problem import Problem
+from kgfl_torch.solvers.base import Solution
+from kgfl_torch.solvers.batches import BATCH_SIZE, WindowData
+from kgfl_torch.solvers.projection import VariableProjection
 
 ENOUGH = 3e-4
 TRAINER: dict[str, Any] = {
@@ -49,18 +51,23 @@ class Training:
     trainer: Mapping[str, Any] = field(default_factory=dict)
     resume: str | PathLike[str] | None = None
 
-    def __call__(self, plan: Plan) -> Linearization:
-        data = KGFLDataModule(plan, self.batch_size)
-        if plan.drift is not None:
-            shared = {
-                key: value for key, value in self.trainer.items() if key in ("max_epochs", "accelerator")
-            }
-            learn_drift(data, Training(self.patience, trainer=shared))
-        module = KGFLModule(data)
-        self.run(module, data)
-        return module.to_model()
+    def __call__(self, problem: Problem, sample: Windows, data: Iterable[Windows]) -> Solution:
+        batches = WindowData(data, self.batch_size)
+        return self._train(VariableProjection(self.with_drift(problem, sample, batches), sample), batches)
 
-    def run(self, module: KGFLModule, data: KGFLDataModule) -> None:
+    def with_drift(self, problem: Problem, sample: Windows, data: WindowData) -> Problem:
+        """The problem with the f that its D(x) differentiates along, if that is still to be trained."""
+        if problem.drift is None:
+            return problem
+        shared = {key: value for key, value in self.trainer.items() if key in ("max_epochs", "accelerator")}
+        solution = Training(self.patience, trainer=shared)._train(
+            VariableProjection(problem.drift, sample), data
+        )
+        transform = problem.transform.having()
+        transform.drift = solution.transform
+        return replace(problem, transform=transform, drift=None)
+
+    def _train(self, module: VariableProjection, data: WindowData) -> Solution:
         if not isinstance(self.patience, int) or self.patience < 1:
             raise KGFLError(f"patience must be a whole number of epochs, at least 1, not {self.patience!r}.")
         stop = Stopping(
@@ -78,6 +85,7 @@ class Training:
             except (MisconfigurationException, TypeError, ValueError) as error:
                 raise KGFLError(f"Lightning refuses the trainer's settings: {error}") from error
             trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+        return module.solution()
 
 
 class Stopping(EarlyStopping):
@@ -96,16 +104,6 @@ def read_checkpoint(path: str) -> dict[str, Any]:
     except Exception as error:  # a damaged file can fail in any layer of the loader
         cause = "is damaged or is not a checkpoint" if Path(path).exists() else "does not exist"
         raise KGFLError(f"{path} {cause}. Resume from another, or start anew.") from error
-
-
-def learn_drift(data: KGFLDataModule, training: Training) -> None:
-    """Train the fields that D(x) differentiates along, and fix them."""
-    assert data.plan.drift is not None
-    module = KGFLModule(data, problem=data.plan.drift)
-    training.run(module, data)
-    data.plan.drift.transform.load_state_dict(module.best.state_dict())
-    data.plan.drift.transform.features.freeze()
-    data.plan.drift = None
 
 
 @contextmanager

@@ -1,4 +1,5 @@
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -35,7 +36,7 @@ def respond(model, t, u, breaks=()):
 
 def with_timing(model, hold, delay):
     model = copy.deepcopy(model)
-    model.diagnosis.hold, model.diagnosis.delay = hold, delay
+    model.signals = replace(model.signals, hold=hold, delay=delay)
     return model
 
 

@@ -13,10 +13,11 @@ from kgfl_torch.dictionaries.base import Space
 from kgfl_torch.dictionaries.functions import Functions
 from kgfl_torch.dictionaries.hermite import Hermite
 from kgfl_torch.dictionaries.sum import Sum
+from kgfl_torch.model.diagnosis import Diagnosis
 from kgfl_torch.model.features import Features
 from kgfl_torch.model.linearization import Linearization, Signals
 from kgfl_torch.model.region import Region
-from kgfl_torch.model.transform import Fields, Transform
+from kgfl_torch.model.transform import Fields, RowForm
 
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-Wdouble-promotion"]
 
@@ -36,15 +37,15 @@ def build_model(
         [list(dict.fromkeys(formulas)).index(formula) for formula in formulas]
     ]
     centre = torch.zeros(m, dtype=torch.float64)
-    transform = Transform(features, degrees, centre)
+    transform = RowForm(features, degrees, centre)
     for parameter, values in zip(transform.parameters(), rows.split([len(z), m, m * m]), strict=True):
         parameter.copy_(values.reshape(parameter.shape))
     x = 4 * torch.rand(2000, n, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) - 2
     signals = Signals(tuple(f"u{j + 1}" for j in range(m)), tuple(outputs), output_only, 0.01)
-    model = Linearization(transform, Fields(features, centre), Region.around(x), signals)
-    model.input_range.copy_(torch.outer(torch.tensor([-1.0, 1.0]).double(), centre + torch.tensor(reach)))
-    model.typical_eta.copy_(model.eta(x).square().mean(0).sqrt())
-    return model
+    inputs = torch.outer(torch.tensor([-1.0, 1.0]).double(), centre + torch.tensor(reach))
+    gains = transform.input_map(x)[1].square().mean(0).sqrt()
+    fields, region = Fields(features, centre), Region.around(x)
+    return Linearization(transform, fields, region, signals, inputs, gains, Diagnosis())
 
 
 class Compiled:

@@ -13,7 +13,7 @@ from kgfl_torch.dictionaries.mlp import MLP
 from kgfl_torch.dictionaries.sum import Sum
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.features import Features
-from kgfl_torch.model.transform import Fields, Transform, state_coefficients
+from kgfl_torch.model.transform import Fields, LieForm, RowForm, state_coefficients
 
 POLES = [-1 + 1j, -1 - 1j]
 FORMULAS = ["sin(x1)*cos(x2)", "tan(x2/4)", "atan(x2)", "sinh(x2/3)", "cosh(x1)/(1 + x2^2)", "sign(x2)"]
@@ -31,7 +31,9 @@ def random_model(exact_model):
         features.freeze()
         centre = torch.tensor([0.5], dtype=torch.float64)
         model.fields = Fields(features, centre)
-        model.transform = transform = Transform(features, (2,), centre, model.fields if lie else None)
+        model.transform = transform = (
+            LieForm(features, (2,), model.fields) if lie else RowForm(features, (2,), centre)
+        )
         for parameter in (transform.K, transform.G, transform.J, model.fields.G):
             parameter.normal_(std=0.02)
         transform.K += state_coefficients(features)[: len(transform.K)]

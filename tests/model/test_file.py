@@ -79,7 +79,7 @@ def test_any_changed_or_missing_byte_is_noticed(saved):
 
 
 def test_a_newer_file_asks_for_an_upgrade(saved):
-    rewrite(saved, version="2")
+    rewrite(saved, version="3")
     with pytest.raises(kgfl.KGFLError, match=r"newer.*Upgrade"):
         kgfl.load(saved)
 
@@ -102,3 +102,32 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
         kgfl.load(FILES / "v1-lie.safetensors").save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+class Wave(torch.nn.Module):
+    def __init__(self, frequency, kind="number"):
+        super().__init__()
+        value = torch.tensor(float(frequency))
+        if kind == "buffer":
+            self.register_buffer("frequency", value)
+        else:
+            self.frequency = torch.nn.Parameter(value, False) if kind == "parameter" else frequency
+
+    def forward(self, x):
+        return (self.frequency * x).sin()
+
+
+def test_another_module_of_the_same_class_is_refused(data, tmp_path):
+    kgfl.fit(data, dictionary=Wave(1)).save(tmp_path / "m")
+    with pytest.raises(kgfl.KGFLError, match="does not give the features"):
+        kgfl.load(tmp_path / "m", dictionary=Wave(1.01))
+
+
+@pytest.mark.parametrize("kind", ["buffer", "parameter"])
+def test_a_module_with_nothing_to_train_sees_the_users_units(data, tmp_path, kind):
+    model = kgfl.fit(data, dictionary=Wave(1, kind))
+    exact = -9.8 * np.sin(STATES[:, 0]) - 0.3 * STATES[:, 1]
+    np.testing.assert_allclose(model.zeta(STATES)[:, 0], exact, atol=5e-3)
+    model.save(tmp_path / "m")
+    again = kgfl.load(tmp_path / "m", dictionary=Wave(1, kind).requires_grad_())
+    assert np.array_equal(again.zeta(STATES), model.zeta(STATES))

@@ -11,8 +11,8 @@ from kgfl_torch.dictionaries.sum import Sum
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.features import Features
 from kgfl_torch.model.lie import lie_derivative
-from kgfl_torch.model.program import Program, transform_of
-from kgfl_torch.model.transform import Fields, Transform
+from kgfl_torch.model.program import Program
+from kgfl_torch.model.transform import Fields, LieForm, RowForm
 
 SPACE = Space(("a", "b", "c"), (0.3, -1.0, 2.0), (0.7, 2.0, 1.5), (2 * np.pi, 0.0, 0.0))
 FORMULAS = ["sin(a)*cos(b)", "tan(a/4)", "atan(b)", "sinh(b/3)", "cosh(a)/(1 + c^2)", "sign(b)", "abs(c)^1.5"]
@@ -29,7 +29,9 @@ def random_transform(dictionary, lie, degrees):
     features = Features(Sum([Hermite(1, total_degree=True), dictionary()]).bind(SPACE))
     features.freeze()
     centre = torch.linspace(1, 2, len(degrees), dtype=torch.float64)
-    transform = Transform(features, degrees, centre, Fields(features, centre) if lie else None)
+    transform = (
+        LieForm(features, degrees, Fields(features, centre)) if lie else RowForm(features, degrees, centre)
+    )
     for name, parameter in transform.named_parameters():
         if not name.startswith("features"):
             parameter.normal_().mul_(torch.rand(parameter.shape) < 0.6)
@@ -41,7 +43,7 @@ def random_transform(dictionary, lie, degrees):
 def test_program_matches_torch_and_autograd(dictionary, lie, degrees):
     transform, program = random_transform(DICTIONARIES[dictionary], lie, degrees), Program()
     x = program.inputs(3)
-    z, zeta, eta = transform_of(transform, x, program)
+    z, zeta, eta = transform.symbolic(x, program)
     function = program.function([x], [z, zeta, eta, program.jacobian(z, x)])
     states = 3 * torch.randn(20, 3, dtype=torch.float64)
     slopes = [lie_derivative(transform.z, axis.expand_as)(states) for axis in torch.eye(3).double()]
@@ -76,4 +78,4 @@ def test_a_sum_of_thousands_of_terms_compiles():
 def test_a_users_module_has_no_formula():
     program = Program()
     with pytest.raises(KGFLError, match="no formula"):
-        transform_of(random_transform(torch.nn.Tanh, False, (3,)), program.inputs(3), program)
+        random_transform(torch.nn.Tanh, False, (3,)).symbolic(program.inputs(3), program)

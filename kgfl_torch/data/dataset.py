@@ -1,0 +1,123 @@
+"""Everything that `fit` was given: a bounded sample to make choices on, and all the rows in chunks."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kgfl_torch.data.columns import column_fault
+from kgfl_torch.data.log import SAMPLE_BLOCKS, Blocks, Log, joined
+from kgfl_torch.data.spikes import spike_limits, without_spikes
+from kgfl_torch.data.trajectories import ANGLES_NOTE, Trajectories
+from kgfl_torch.errors import KGFLError
+
+MIN_INTERVALS = 40
+SAME_RATE = 0.05  # logs whose intervals differ by less than this share may be fitted together
+
+
+class Layout(NamedTuple):
+    """What all the logs of a dataset have in common."""
+
+    state_names: tuple[str, ...]
+    input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    dt: float
+
+
+class Chunk(NamedTuple):
+    log: Log
+    spikes: int  # how many were left out
+    notes: tuple[str, ...]  # what was done to the data that it comes from
+    repairs: tuple[str, ...]  # those of the notes that the user should check
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Logs of one plant. Only `sample` is kept in memory, so `parts` may read a file at each visit."""
+
+    parts: Sequence[Trajectories]
+    state_names: tuple[str, ...]
+    input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    dt: float
+    periods: np.ndarray  # of each column of the logs, and 0 if it is no wrapped angle
+    spike_limits: np.ndarray
+    sample: Log
+
+    def chunks(self) -> Iterator[Chunk]:
+        layout = Layout(self.state_names, self.input_names, self.output_names, self.dt)
+        turns = sampled_parts(len(self.parts))
+        for index, part in enumerate(self.parts):
+            check_layout(part, index, layout)
+            repairs = tuple(note for note in part.notes if not note.startswith(ANGLES_NOTE))
+            for log in Blocks(part, turns.get(index, index), len(self.parts)).chunks():
+                yield Chunk(*without_spikes(log, self.spike_limits), part.notes, repairs)
+
+
+def dataset_of(data: Trajectories | Sequence[Trajectories]) -> Dataset:
+    parts = [data] if isinstance(data, Trajectories) else data
+    if not isinstance(parts, Sequence) or not len(parts):
+        raise not_trajectories(data)
+    parts = [parts[0]] if len(parts) == 1 else parts  # a lone file is read once
+    layout, periods, samples = None, dict[str, float](), []
+    for index, turn in sampled_parts(len(parts)).items():
+        part = parts[index]
+        layout = check_layout(part, index, layout)
+        periods |= part.periods
+        samples.append(Blocks(part, turn, len(parts)).sample())
+    assert layout is not None
+    sample = joined(samples)
+    if len(parts) == 1:
+        parts[0].check_columns()
+    check_size(sample, layout)
+    if len(parts) > 1:
+        check_columns(sample, layout)
+    columns = np.array([periods.get(name, 0.0) for name in layout.state_names + layout.output_names])
+    limits = np.where(columns > 0, np.inf, spike_limits(sample))
+    return Dataset(parts, *layout, columns, limits, without_spikes(sample, limits)[0])
+
+
+def sampled_parts(count: int) -> dict[int, int]:
+    """The parts that the sample is drawn from, each with its turn among them."""
+    picks = np.linspace(0, count - 1, min(count, SAMPLE_BLOCKS)).round().astype(int)
+    return {int(index): turn for turn, index in enumerate(picks)}
+
+
+def check_layout(part: object, index: int, expected: Layout | None) -> Layout:
+    if not isinstance(part, Trajectories):
+        raise not_trajectories(part)
+    own = Layout(part.state_names, part.input_names, part.output_names, part.dt)
+    if expected and (own[:3] != expected[:3] or abs(own.dt / expected.dt - 1) > SAME_RATE):
+        raise KGFLError(
+            f"Data set {index + 1} has signals {list(own[:3])} every {own.dt:g} s, but the first has "
+            f"{list(expected[:3])} every {expected.dt:g} s. Give logs of the same signals at the same rate."
+        )
+    return expected or own
+
+
+def check_size(sample: Log, layout: Layout) -> None:
+    if (intervals := len(sample.u) - len(sample.starts)) < MIN_INTERVALS:
+        raise KGFLError(
+            f"The data has {intervals} intervals, and a fit needs at least {MIN_INTERVALS}. Record more."
+        )
+    if layout.output_names and len(layout.output_names) != len(layout.input_names):
+        raise KGFLError(
+            f"There are {len(layout.output_names)} outputs and {len(layout.input_names)} inputs. Give one "
+            "output for each input, or give the full state and no output."
+        )
+
+
+def check_columns(sample: Log, layout: Layout) -> None:
+    """One file of many may hold a constant column, but not all of them together."""
+    x, y = np.split(sample.values, [len(layout.state_names)], axis=1)
+    for kind, values, names in zip(("state", "input", "output"), (x, sample.u, y), layout[:3], strict=True):
+        if names and (fault := column_fault(kind, values, names, np.arange(len(values)))):
+            raise KGFLError(fault)
+
+
+def not_trajectories(data: object) -> KGFLError:
+    return KGFLError(
+        f"Expected Trajectories, or a non-empty sequence of them, but got {type(data).__name__}. "
+        "Wrap arrays in Trajectories(x=..., u=..., dt=...), or open files with read(...)."
+    )

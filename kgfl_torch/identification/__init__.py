@@ -1,0 +1,1 @@
+"""From a dataset to its sampling, an operating point and an estimate of f and g."""

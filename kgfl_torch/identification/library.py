@@ -1,0 +1,113 @@
+"""The default dictionary: polynomials, and the trigonometric and friction terms that compete with them."""
+
+import itertools
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from kgfl_torch.dictionaries.base import Dictionary, Space
+from kgfl_torch.dictionaries.functions import Functions
+from kgfl_torch.dictionaries.hermite import Hermite, Products
+from kgfl_torch.identification.auxiliary import AuxiliaryRegression, largest_order
+from kgfl_torch.identification.shapes import Shapes, usual_frequencies
+
+MAX_ORDER = 7
+MAX_HARMONIC = 5
+FIRST_POLYNOMIALS = 130
+MAX_POLYNOMIALS = 330
+
+
+@dataclass(frozen=True)
+class Library:
+    polynomials: Hermite
+    waves: list[str]
+    friction: list[str]
+    joints: dict[int, float]  # positions that may be angles, with their frequencies
+
+    def dictionaries(self) -> tuple[Dictionary, Dictionary, Dictionary]:
+        """For phi, theta and gamma. Friction belongs in theta alone: z and eta must be smooth."""
+        smooth = self.polynomials + Functions(self.waves) if self.waves else self.polynomials
+        return smooth, smooth + Functions(self.friction) if self.friction else smooth, smooth
+
+    def harmonic(self, most: float) -> "Library | None":
+        """Harmonics of the joints' angles times quadratics in the other states: the shape of a mechanism.
+
+        Unlike polynomials, these hold over any range of angles.
+        """
+        space = self.polynomials.space
+        offsets = [scaled(1, i, centre) for i, centre in enumerate(space.centre)]
+        others = [f"*({offset})" for i, offset in enumerate(offsets) if i not in self.joints]
+        factors = ["".join(pair) for pair in itertools.combinations_with_replacement(["", *others], 2)]
+        if not 0 < len(self.joints) <= 3:
+            return None
+        counts = itertools.product(range(-MAX_HARMONIC, MAX_HARMONIC + 1), repeat=len(self.joints))
+        terms: list[str] = []
+        for ks in sorted((ks for ks in counts if ks > (0,) * len(ks)), key=lambda ks: sum(map(abs, ks))):
+            pairs = zip(ks, self.joints.items(), strict=True)
+            phase = " + ".join(scaled(k * w, i, space.centre[i]) for k, (i, w) in pairs if k)
+            if len(terms) + 2 * len(factors) <= min(most, MAX_POLYNOMIALS):
+                terms += [f"{wave}({phase}){factor}" for wave in ("sin", "cos") for factor in factors]
+        quadratics = Hermite(2, total_degree=True).bind(space)
+        return replace(self, polynomials=quadratics, waves=terms) if terms else None
+
+    def grown(self, used: Collection[str]) -> "Library | None":
+        """With the next two degrees of each used term, if the highest degrees were needed.
+
+        Growing only where the data asks reaches degrees that a full table of products could not.
+        """
+        terms = self.polynomials.terms
+        chosen = [term for term, name in zip(terms, self.polynomials.names, strict=True) if name in used]
+        if max(map(sum, chosen), default=0) < max(map(sum, terms)) - 1 or len(chosen) < 2 * len(terms[0]) + 4:
+            return None
+        steps = np.eye(len(terms[0]), dtype=int)
+        neighbours = {tuple((term + k * step).tolist()) for term in chosen for step in steps for k in (1, 2)}
+        low = [term for term in terms if sum(term) <= 3]
+        wanted = [*low, *chosen, *sorted(neighbours, key=lambda term: (sum(term), term))]
+        degrees = list(dict.fromkeys(wanted))[:MAX_POLYNOMIALS]
+        polynomials = Products(degrees).bind(self.polynomials.space)
+        return replace(self, polynomials=polynomials)
+
+
+def default_library(auxiliary: AuxiliaryRegression, space: Space, logged: Collection[int]) -> Library:
+    """`logged` are the states that may be angles. The others are known to be derivatives."""
+    n, most = len(space.names), min(FIRST_POLYNOMIALS, auxiliary.windows.effective_size / 6)
+    order = largest_order(n, MAX_ORDER, most, least=2 if n < 20 else 1)
+    positions, kinks = motion(auxiliary, space, logged)
+    frequencies, steepnesses = Shapes(auxiliary, space, kinks).search(logged)
+    waves = [
+        f"{wave}({scaled(w, i, space.centre[i])})" for i, w in sorted(frequencies) for wave in ("sin", "cos")
+    ]
+    friction = [f"tanh({scaled(k, i, kinks[i])})" for i, k in sorted(steepnesses)]
+    for i, kink in kinks.items():
+        friction += [f"sign({scaled(1, i, kink)})", f"({scaled(1, i, kink)})*abs({scaled(1, i, kink)})"]
+    # A joint turns in radians or degrees if it can, and otherwise at the frequency that was fitted.
+    ranked = sorted(
+        frequencies, key=lambda pair: (pair[1] in usual_frequencies(space, pair[0])[:1], -pair[1])
+    )
+    joints = {i: w for i, w in ranked if i in positions}
+    return Library(Hermite(order, total_degree=True).bind(space), waves, friction, joints)
+
+
+def scaled(factor: float, state: int, centre: float) -> str:
+    offset = f"${state + 1} - {centre!r}" if centre else f"${state + 1}"
+    return offset if factor == 1 else f"{factor!r}*({offset})"
+
+
+def motion(
+    auxiliary: AuxiliaryRegression, space: Space, logged: Collection[int]
+) -> tuple[set[int], dict[int, float]]:
+    """The states whose rates are states too, and the resting value of each possible velocity."""
+    x = auxiliary.windows.mean(auxiliary.windows.x)
+    n = x.shape[1]
+    correlations = torch.cat([x, auxiliary.windows.rate(auxiliary.windows.x)], dim=1).T.corrcoef()
+    likeness = correlations[:n, n:].abs().nan_to_num().fill_diagonal_(0)
+    positions, velocities = set[int](), set[int]()
+    # Likest first: in a steady swing a position also mirrors its velocity's rate.
+    for velocity, position in (divmod(int(k), n) for k in likeness.flatten().argsort(descending=True)):
+        if likeness[velocity, position] > 0.9 and not {velocity, position} & (positions | velocities):
+            positions.add(position)
+            velocities.add(velocity)
+    reversing = {i: 0.0 for i in range(n) if x[:, i].min() < 0 < x[:, i].max() and i not in positions}
+    return positions, reversing | {i: space.centre[i] for i in range(n) if i in velocities or i not in logged}

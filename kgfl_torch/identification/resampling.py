@@ -1,0 +1,31 @@
+"""Readings of the log that only an estimate of f and g makes possible."""
+
+import numpy as np
+
+from kgfl_torch.data.dataset import Dataset
+from kgfl_torch.identification.plant import Identification
+from kgfl_torch.identification.sample import Sample, resampled
+from kgfl_torch.identification.timing import CLEAN, Tuner
+from kgfl_torch.options import Options
+
+COARSE = 3e-4  # an error of the trapezoid rule that is worth removing
+CLEARLY_BETTER = 0.8  # of a relative error
+
+
+def retimed(dataset: Dataset, sample: Sample, plant: Identification, options: Options) -> Sample | None:
+    """Another hold, delay or window, if the first choice was blurred by errors that f and g remove."""
+    sampling, before = sample.sampling, sample.auxiliary.own_errors.left
+    left = np.array([plant.rows[row].error ** 2 for row in sampling.rows])
+    if (plant.error < CLEAN and sampling.window == 1) or (left > 0.7 * before).all():
+        return None
+    better = Tuner(sample.prepared(dataset.sample), options.free_timing, plant.fields).tune(sampling).sampling
+    return None if better == sampling else resampled(dataset, sample, sampling=better)
+
+
+def with_midpoints(dataset: Dataset, sample: Sample, plant: Identification) -> Sample | None:
+    """Simpson's rule in place of the trapezoid's, if the samples are so coarse that it may fit better."""
+    sampling, trapezoid_error = sample.sampling, (dataset.dt * plant.speed) ** 2 / 12
+    plain = not sampling.degrees and sampling.hold == "held" and sampling.scheme == "trapezoid"
+    if plain and trapezoid_error > max(COARSE, plant.error / 30):
+        return resampled(dataset, sample, midpoints=plant.fields)
+    return None

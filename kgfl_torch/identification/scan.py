@@ -1,0 +1,56 @@
+"""The one pass over all the data, which may be far too large to keep."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from kgfl_torch.data.dataset import Dataset
+from kgfl_torch.data.windows import Windows
+from kgfl_torch.identification.sample import Sample
+from kgfl_torch.model.region import Region
+
+SEAM = 0.02  # of a turn: an angle that makes whole turns leaves a gap of one step at the seam
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """Where all the data lies, and what was done to it."""
+
+    region: Region
+    input_range: np.ndarray  # (2, m), the least and the greatest
+    spikes: int
+    notes: tuple[str, ...]
+    repairs: tuple[str, ...]
+
+
+class Scan(Iterator[Windows]):
+    """Hands a solver the windows of each chunk, and takes the data's extent as they pass."""
+
+    def __init__(self, dataset: Dataset, sample: Sample) -> None:
+        self._chunks, self._sample = dataset.chunks(), sample
+        self._region, self._spikes = Region.around(sample.states), 0
+        self._inputs = np.array([[np.inf], [-np.inf]]).repeat(len(dataset.input_names), axis=1)
+        self._notes: dict[str, bool] = {}  # whether each is a repair
+
+    def __next__(self) -> Windows:
+        sample = self._sample
+        for log, spikes, notes, repairs in self._chunks:
+            self._spikes += spikes
+            self._notes |= {note: note in repairs for note in notes}
+            for j, u in enumerate(log.u.T):
+                self._inputs[:, j] = min(self._inputs[0, j], u.min()), max(self._inputs[1, j], u.max())
+            if len(windows := sample.windows_of(log)):
+                all_used = not sample.sampling.degrees and sample.step_limits is None
+                self._region.include((windows if all_used else windows.take(slice(None))).samples)
+                return windows
+        raise StopIteration
+
+    def extent(self) -> Extent:
+        for _ in self:  # whatever the solver did not ask for
+            pass
+        logged, margins = self._sample.sampling.logged, np.zeros(len(self._sample.names))
+        margins[logged] = SEAM * self._sample.periods[: len(logged)]
+        notes = tuple(note for note, repair in self._notes.items() if not repair)
+        repairs = tuple(note for note, repair in self._notes.items() if repair)
+        return Extent(self._region.widened(margins), self._inputs, self._spikes, notes, repairs)

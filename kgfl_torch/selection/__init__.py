@@ -1,1 +1,0 @@
-"""The choices that `fit` makes from the data, before any solver runs."""
