@@ -44,7 +44,7 @@ def solved(stages, solver, problem=None):
 
 def test_the_dataset_keeps_a_bounded_sample_and_streams_every_row(data):
     dataset = dataset_of([data] * 40)
-    assert len(dataset.sample.u) < 2 * len(data) * 4
+    assert len(dataset.sample.u) == len(dataset_of([data] * 400).sample.u)
     assert sum(len(chunk.log.u) for chunk in dataset.chunks()) == 40 * len(data)
 
 
@@ -61,7 +61,7 @@ def test_the_identified_fields_are_the_plants(stages, pendulum):
 
 def test_the_operating_point_is_an_equilibrium_inside_the_data(swings):
     x, u = swings
-    dataset = dataset_of(kgfl.Trajectories(x + [40, 7], u, dt=0.01))
+    dataset = dataset_of(kgfl.Trajectories(x + np.array([40, 7]), u, dt=0.01))
     _, plant = identify_about_rest(dataset, choose_sampling(dataset, Options()), Options())
     assert plant.local.at_rest
     assert plant.operating_point == pytest.approx([40, 7], abs=0.3)
