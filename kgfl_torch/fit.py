@@ -75,8 +75,20 @@ def fit(
     if not callable(solver):
         check_choice("solver", solver, ["auto", *LINEAR_SOLVERS, "lightning"])
     options = Options(
-        dictionary, phi, theta, gamma, relative_degree, operating_point, form, sparse, window, hold, delay, scheme, seed
-    )  # fmt: skip
+        dictionary=dictionary,
+        phi=phi,
+        theta=theta,
+        gamma=gamma,
+        relative_degree=relative_degree,
+        operating_point=operating_point,
+        form=form,
+        sparse=sparse,
+        window=window,
+        hold=hold,
+        delay=delay,
+        scheme=scheme,
+        seed=seed,
+    )
     formulation = formulate(data, options)
     problem, sample = formulation.problem, formulation.sample
     scan = Scan(formulation.dataset, sample)

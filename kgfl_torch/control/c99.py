@@ -14,7 +14,7 @@ from kgfl_torch.control.law import INVALID, SATURATED, SINGULAR, Law
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.linearization import Linearization
-from kgfl_torch.model.program import Printer, Program, Where, transform_of, wrapped
+from kgfl_torch.model.program import Printer, Program, Where, wrapped
 
 HEADER = """\
 /* {mark}. The next export replaces this file.
@@ -130,7 +130,7 @@ def _step(law: Law, name: str, real: str) -> Function:
 def _reference(law: Law, name: str, real: str) -> Function:
     program, n = Program(), len(law.model.state_names)
     x, x_dot = program.inputs(n), program.inputs(n)
-    z, rate = transform_of(law.model.transform, x, program)[0], program.along(x, x_dot)
+    z, rate = law.model.transform.symbolic(x, program)[0], program.along(x, x_dot)
     values = [
         value
         for chain in chain_slices(law.model.relative_degree)

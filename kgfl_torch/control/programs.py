@@ -10,7 +10,7 @@ from sympy import Expr, Symbol
 from torch import Tensor
 
 from kgfl_torch.model.linearization import Linearization
-from kgfl_torch.model.program import Program, transform_of
+from kgfl_torch.model.program import Program
 
 
 class Transformed(NamedTuple):
@@ -59,7 +59,7 @@ class Formulas(ModelProgram):
         return self.function(inputs, outputs)
 
     def _transform(self, x: Sequence[Expr]) -> Transformed:
-        return Transformed(*transform_of(self.model.transform, x, self))
+        return Transformed(*self.model.transform.symbolic(x, self))
 
 
 class TorchCalls(ModelProgram):

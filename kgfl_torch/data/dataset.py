@@ -9,7 +9,7 @@ import numpy as np
 from kgfl_torch.data.columns import column_fault
 from kgfl_torch.data.log import SAMPLE_BLOCKS, Blocks, Log, joined
 from kgfl_torch.data.spikes import spike_limits, without_spikes
-from kgfl_torch.data.trajectories import ANGLES_NOTE, Trajectories
+from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.errors import KGFLError
 
 MIN_INTERVALS = 40
@@ -50,9 +50,8 @@ class Dataset:
         turns = sampled_parts(len(self.parts))
         for index, part in enumerate(self.parts):
             check_layout(part, index, layout)
-            repairs = tuple(note for note in part.notes if not note.startswith(ANGLES_NOTE))
             for log in Blocks(part, turns.get(index, index), len(self.parts)).chunks():
-                yield Chunk(*without_spikes(log, self.spike_limits), part.notes, repairs)
+                yield Chunk(*without_spikes(log, self.spike_limits), part.notes, part.repairs)
 
 
 def dataset_of(data: Trajectories | Sequence[Trajectories]) -> Dataset:

@@ -6,9 +6,8 @@ from pathlib import Path
 from kgfl_torch.errors import KGFLError, KGFLWarning
 from kgfl_torch.experiments import ranks
 from kgfl_torch.experiments.config import Settings
-from kgfl_torch.experiments.folder import CHECKPOINT, CONFIG, METRICS, MODEL, run_folder
+from kgfl_torch.experiments.folder import CONFIG, METRICS, TRAINED, run_folder
 
-TRAINED = [CONFIG, METRICS, f"{CHECKPOINT}*", MODEL, "report.html", "equations.txt", "events.out.tfevents.*"]
 CONTENDERS = ("hermite", "auto", "mlp")
 
 

@@ -16,6 +16,7 @@ from kgfl_torch.experiments.config import Settings, flat
 from kgfl_torch.model.file import write_atomically
 
 CONFIG, METRICS, CHECKPOINT, MODEL = "config.yaml", "metrics.json", "checkpoint.ckpt", "model.safetensors"
+TRAINED = [CONFIG, METRICS, f"{CHECKPOINT}*", MODEL, "report.html", "equations.txt", "events.out.tfevents.*"]
 WORTH_KEEPING = (METRICS, CHECKPOINT, "_log.err")  # the last is why a Submitit job died
 MAY_CHANGE_ON_RESUME = ("output_dir", "overwrite", "resume", "horizon", "trainer.", "controller.")
 

@@ -110,10 +110,6 @@ class Program:
         )
 
 
-def transform_of(transform: Any, x: Sequence[Expr], program: Program) -> Any:
-    return transform.symbolic(x, program)
-
-
 def wrapped(value: Expr, centre: Any, period: float) -> Expr:
     """The value, moved by whole periods to within half a period of the centre. A period of 0 leaves it."""
     return value - period * sympy.floor((value - centre) / period + 0.5, evaluate=False) if period else value

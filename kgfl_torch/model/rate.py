@@ -7,7 +7,7 @@ from sympy import Expr
 
 from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.linearization import Linearization
-from kgfl_torch.model.program import Program, transform_of
+from kgfl_torch.model.program import Program
 
 
 def scalar_rate(model: Linearization) -> Callable[[list[float], Sequence[float]], list[float]]:
@@ -24,12 +24,12 @@ def rate_of(model: Linearization, x: Sequence[Expr], u: Sequence[Expr], program:
     def driven(offsets: Sequence[Any], gains: Sequence[Sequence[Any]]) -> list[Any]:
         return [dot([1, *u], [offset, *row]) for offset, row in zip(offsets, gains, strict=True)]
 
-    z, zeta, eta = transform_of(model.transform, x, program)
+    z, zeta, eta = model.transform.symbolic(x, program)
     chains = zip(chain_slices(model.relative_degree), driven(zeta, eta), strict=True)
     z_rate = [rate for chain, v in chains for rate in (*z[chain][1:], v)]
     if model.signals.output_only:
         return z_rate
-    rate = driven(*transform_of(model.fields, x, program)[1:]) if len(z) < len(x) else [0] * len(x)
+    rate = driven(*model.fields.symbolic(x, program)[1:]) if len(z) < len(x) else [0] * len(x)
     # The least change, on the data's scale, that gives each z its rate: Gram-Schmidt on the rows of dz/dx.
     done: list[tuple[list[Any], Any]] = []
     for slopes, wanted in zip(program.jacobian(z, x), z_rate, strict=True):
