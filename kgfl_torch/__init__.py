@@ -7,6 +7,7 @@ from kgfl_torch.analysis.equations import equations
 from kgfl_torch.analysis.validation import validate
 from kgfl_torch.control.attraction import plot_attraction, region_of_attraction
 from kgfl_torch.control.controller import Controller
+from kgfl_torch.control.rehearsal import rehearse
 from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.dictionaries.functions import Functions
 from kgfl_torch.dictionaries.hermite import Hermite
@@ -41,6 +42,7 @@ __all__ = [
     "plot_attraction",
     "read",
     "region_of_attraction",
+    "rehearse",
     "stream",
     "validate",
 ]

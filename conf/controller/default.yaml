@@ -1,4 +1,5 @@
-poles: null  # such as [-2+1j,-2-1j], with one list for each input; by default near -1
+bandwidth: null  # in rad/s, or auto, which is the default unless poles, Q or R are set
+poles: null  # such as [-2+1j,-2-1j], with one list for each input
 Q: null  # LQR weights on z, in place of poles
 R: null  # LQR weights on v
 setpoint: null  # a state, or a value for each logged output

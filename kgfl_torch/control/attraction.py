@@ -11,12 +11,14 @@ from torch import Tensor
 
 from kgfl_torch.control.controller import Controller
 from kgfl_torch.control.law import SINGULAR, Law
+from kgfl_torch.control.learned_plant import holding_input, plant_rate
+from kgfl_torch.control.parts.delay import Delay
 from kgfl_torch.control.references import spread_over_data
 from kgfl_torch.control.runner import Runner
 from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError, check_choice
 from kgfl_torch.model.brunovsky import chain_slices
-from kgfl_torch.model.integration import runge_kutta
+from kgfl_torch.model.integration import advance
 
 SETTLED_WITHIN = 0.02  # of the spread over the data's box
 ESCAPED_BEYOND = 20  # widths of that box
@@ -40,10 +42,11 @@ def region_of_attraction(
     points: int = 31,
     duration: float | None = None,
 ) -> Attraction:
-    """Close the loop on the learned plant, limits and memory included, from a grid over the data's box.
+    """Close the loop on the learned plant, with its delay, limits and memory, from a grid over the data.
 
     The grid has `points` starts along each of two named `states`, by default the first two. The others start
-    at the operating point. A run has converged if it rests at the set point after `duration` seconds.
+    at the operating point, and so do the inputs on their way. A run has converged if it rests at the set
+    point after `duration` seconds.
     """
     model, names = controller.model, controller.model.state_names
     chosen = list(names[:2] if states is None else states)
@@ -97,26 +100,31 @@ def _settle(run: Runner, x: Tensor, duration: float | None) -> tuple[Tensor, Ten
     samples = x.new_tensor(spread_over_data(model))
     rates, size = loop.chains.rates(loop.gain), samples.amax(0) - samples.amin(0)
     duration = TIME_CONSTANTS / abs(rates.real).min() if duration is None else duration
-    step, dt = STEP / max(abs(rates).max(), _plant_speed(law, size)), loop.chains.dt or 0.0
-    held = law.memory_size or dt > step
-    period, substeps = (dt, math.ceil(dt / step)) if held else (step, 1)
-    count = math.ceil(positive("duration", duration) / period)
+    step, dt = STEP / max(abs(rates).max(), _plant_speed(law, size)), law.dt or 0.0
+    lag = Delay.of(model, model.signals.dt).seconds
+    if law.memory_size or dt > step:
+        held, delay = True, Delay.of(model, dt)
+    else:  # a continuous law, where a hold of one step stands in for the first half step of the delay
+        held, delay = lag > step / 2, Delay(max(0.0, lag / step - 0.5), step)
+    count = math.ceil((positive("duration", duration) + lag) / delay.dt)
     measured = [model.state_names.index(name) for name in law.estimator.names]
 
     def rate(x: Tensor, u: Tensor | None) -> Tensor:
-        return model.derivative(x, run(x, None, None)[0] if u is None else u)
+        return plant_rate(model, x, run(x[:, measured], None, None)[0] if u is None else u)
 
     start, late, memory = x, x, None
     alive = x.new_ones(len(x), dtype=torch.bool)
     trusted, side = alive.clone(), model.eta(x).slogdet().sign
+    inputs = [holding_input(model, x.new_tensor(model.operating_point)).expand(len(x), -1)] * delay.length
     for k in range(count):
         u, status, memory = run(x[:, measured], None, memory)
         trusted &= model.inside_data(x) & (status & SINGULAR == 0)
         trusted &= model.eta(x).slogdet().sign == side  # a step can jump over the singular set
-        for _ in range(substeps):
-            x = runge_kutta(rate, x, period / substeps, (u, u, u) if held else (u, None, None))
-            alive &= ((x - start).abs() < ESCAPED_BEYOND * size).all(-1)
-            x = torch.where(alive[:, None], x, start)
+        inputs = [u, *inputs[: delay.length]]
+        for seconds, level in delay.acting(inputs):
+            x = advance(rate, x, level if held else None, seconds, step)
+        alive &= ((x - start).abs() < ESCAPED_BEYOND * size).all(-1)
+        x = torch.where(alive[:, None], x, start)
         late = x if k < 0.9 * count else late
 
     target = [
@@ -133,5 +141,6 @@ def _settle(run: Runner, x: Tensor, duration: float | None) -> tuple[Tensor, Ten
 def _plant_speed(law: Law, size: Tensor) -> float:
     """The plant's own fastest rate, which rules while the input is saturated."""
     point, nudges = size.new_tensor(law.model.operating_point), 0.01 * size.diag()
-    ahead, behind = (law.model.derivative(point + move, law.inversion.centre) for move in (nudges, -nudges))
+    centre = size.new_tensor(law.inversion.centre)
+    ahead, behind = (plant_rate(law.model, point + move, centre) for move in (nudges, -nudges))
     return float(torch.linalg.eigvals(((ahead - behind) / (0.02 * size)).nan_to_num()).abs().max())

@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 import sympy
 from sympy import Expr, Symbol
+from sympy.core.function import AppliedUndef
 
-from kgfl_torch.control.law import INVALID, SATURATED, SINGULAR, Law
+from kgfl_torch.control.design import listed
+from kgfl_torch.control.law import INVALID, SATURATED, SINGULAR, Law, Step
+from kgfl_torch.control.programs import Formulas, Routine
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.linearization import Linearization
@@ -54,11 +57,15 @@ STEP = """Writes the input for one sample, and returns 0 or a sum of the flags.
  * A null reference is the set point. With the INVALID flag, u is NaN: do not apply it."""
 
 Function = tuple[str, str, list[str]]  # comment, signature, statements
+Routines = dict[str, tuple[str, int]]
 
 
 class CPrinter(Printer):
-    def __init__(self, real: str, names: dict[Symbol, str]) -> None:
+    """`routines` holds the name in C, and the number of results, of each routine that may be called."""
+
+    def __init__(self, real: str, names: dict[Symbol, str], routines: Routines | None = None) -> None:
         super().__init__()
+        self.routines = routines or {}
         self.real, self.names, self.suffix = real, names, "f" * (real == "float")
 
     def number(self, value: float) -> str:
@@ -80,8 +87,14 @@ class CPrinter(Printer):
 
     def statements(self, program: Program, results: dict[str, Expr]) -> list[str]:
         """Each result is the start of a statement, such as "u[0] =", and the value that ends it."""
-        steps = {f"const {self.real} {symbol} =": value for symbol, value in program.steps(results.values())}
-        return [f"{start} {self.doprint(value)};" for start, value in (steps | results).items()]
+        steps = [self._step(symbol, value) for symbol, value in program.steps(results.values())]
+        return steps + [f"{start} {self.doprint(value)};" for start, value in results.items()]
+
+    def _step(self, symbol: Symbol, value: Expr) -> str:
+        if not isinstance(value, AppliedUndef):
+            return f"const {self.real} {symbol} = {self.doprint(value)};"
+        name, width = self.routines[value.name]
+        return f"{self.real} {symbol}[{width}]; {name}({', '.join(map(self.doprint, value.args))}, {symbol});"
 
 
 def translate(law: Law, stem: str, real: str, mark: str) -> tuple[str, str]:
@@ -89,12 +102,20 @@ def translate(law: Law, stem: str, real: str, mark: str) -> tuple[str, str]:
     if not re.fullmatch(r"[\w .+-]+", stem) or stem.lower() == "math":
         raise KGFLError(f"C cannot include a header called {stem!r}. Choose a name such as controller.c.")
     name = re.sub(r"^(?![A-Za-z])", "kgfl_", re.sub(r"\W", "_", stem, flags=re.ASCII))
-    functions = [_step(law, name, real), _reference(law, name, real), _inside_data(law.model, name, real)]
+    program = Formulas(law.model)
+    step, routines = law.step(program), program.routines()
+    calls = {key: (f"{name}_{key}", len(routine.results)) for key, routine in routines.items()}
+    functions = [
+        _step(law, step, name, real, calls),
+        _reference(law, name, real),
+        _inside_data(law.model, name, real),
+    ]
     declarations = [f"/* {comment} */\n{signature};" for comment, signature, _ in functions]
     if law.memory_size:
         reset = f"void {name}_reset({name}_memory *memory)"
         functions.append(("", reset, [f"{cell} = 0;" for cell in _memory_cells(law)]))
         declarations[:0] = [_memory_type(law, name, real), f"/* Call this before each run. */\n{reset};"]
+    functions[:0] = [_routine(routine, calls[key][0], real, calls) for key, routine in routines.items()]
     definitions = [
         "\n".join([signature, "{", *map(_indented, body), "}"]) for _, signature, body in functions
     ]
@@ -108,10 +129,17 @@ def translate(law: Law, stem: str, real: str, mark: str) -> tuple[str, str]:
     return SOURCE.format(mark=mark, stem=stem, definitions="\n\n".join(definitions)), header
 
 
-def _step(law: Law, name: str, real: str) -> Function:
-    step, measured, cells = law.step(), law.estimator.symbol, _memory_cells(law)
+def _routine(routine: Routine, name: str, real: str, calls: Routines) -> Function:
+    arguments = ", ".join(f"{real} {symbol}" for symbol in routine.arguments)
+    body = CPrinter(real, {}, calls).statements(routine.program, _assign("result", routine.results))
+    unused = " ".join(f"(void){symbol};" for symbol in routine.arguments)  # a rate need not use them all
+    return "", f"static void {name}({arguments}, {real} result[{len(routine.results)}])", [unused, *body]
+
+
+def _step(law: Law, step: Step, name: str, real: str, calls: Routines) -> Function:
+    measured, cells = law.estimator.symbol, _memory_cells(law)
     names = _array(measured, step.measured) | _array("wanted", step.reference)
-    printer = CPrinter(real, names | dict(zip(step.memory, cells, strict=True)))
+    printer = CPrinter(real, names | dict(zip(step.memory, cells, strict=True)), calls)
     results = _assign("u", step.u) | {
         f"{c} =": value for c, value in zip(cells, step.next_memory, strict=True)
     }
@@ -173,11 +201,14 @@ def _memory_type(law: Law, name: str, real: str) -> str:
 
 
 def _constants(law: Law) -> dict[str, Any]:
+    lead = law.predictor.delay.seconds
     return {
         "STATES": len(law.model.state_names),
+        **({"SENSORS": f"{len(law.estimator.names)} /* entries of y */"} if law.estimator.cells else {}),
         "INPUTS": len(law.model.input_names),
         "REFERENCE_SIZE": len(law.outer_loop.setpoint),
         **({"DT": f"{law.dt!r} /* seconds from one step to the next */"} if law.dt else {}),
+        **({"LEAD": f"{lead!r} /* seconds from now at which the reference is wanted */"} if lead else {}),
         "SINGULAR": f"{SINGULAR} /* flag: eta is nearly singular */",
         "SATURATED": f"{SATURATED} /* flag: an input was cut to its limit */",
         "INVALID": f"{INVALID} /* flag: a value was not finite */",
@@ -189,7 +220,14 @@ def _legend(law: Law) -> str:
     arrays = {"x": law.model.state_names, "u": law.model.input_names, "reference": law.reference_names}
     arrays |= {law.estimator.symbol: law.estimator.names}
     lines = [f"{array}[{k}]: {name}" for array, names in arrays.items() for k, name in enumerate(names)]
-    return "\n".join(" * " + re.sub(r"[^ -~]|[*?\\]", "_", line)[:100] for line in lines)
+    limits = enumerate(zip(law.limits.low, law.limits.high, strict=True))
+    design = [
+        *law.notes,
+        *(f"The gain of chain {i + 1} is {listed(row)}." for i, row in enumerate(law.outer_loop.gain)),
+        *(f"The limits of u[{j}] are {low!r} and {high!r}." for j, (low, high) in limits),
+    ]
+    lines += ["", *(line for sentence in design for line in textwrap.wrap(sentence, 100))]
+    return "\n".join((" * " + re.sub(r"[^ -~]|[*?\\]", "_", line)[:100]).rstrip() for line in lines)
 
 
 def _array(name: str, symbols: Sequence[Symbol]) -> dict[Symbol, str]:

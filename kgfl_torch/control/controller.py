@@ -3,26 +3,21 @@
 import copy
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import nn
 
-from kgfl_torch.control import blocks, options
-from kgfl_torch.control.design import Chains
+from kgfl_torch.control import blocks
+from kgfl_torch.control.assembly import assemble
 from kgfl_torch.control.export import export
-from kgfl_torch.control.law import INVALID, SATURATED, SINGULAR, Law
-from kgfl_torch.control.parts.estimator import ChainObserver, Estimator
-from kgfl_torch.control.parts.inversion import Inversion
-from kgfl_torch.control.parts.limits import Limits
-from kgfl_torch.control.parts.outer_loop import OuterLoop
-from kgfl_torch.control.references import output_periods, reference_along, reference_at, spread_over_data
-from kgfl_torch.control.robustness import robustness_warnings
+from kgfl_torch.control.law import INVALID, SATURATED, SINGULAR
+from kgfl_torch.control.options import Options, warn
+from kgfl_torch.control.references import reference_along, reference_at
 from kgfl_torch.control.runner import Runner
-from kgfl_torch.data.signals import positive
-from kgfl_torch.errors import KGFLError, checked_keywords
+from kgfl_torch.errors import checked_keywords
 from kgfl_torch.model.linearization import Linearization
 
 
@@ -33,6 +28,10 @@ class Status(NamedTuple):
     saturated: Any  # an input was cut to its limit
     invalid: Any  # a value was not finite, so the input is NaN and the memory is unchanged
 
+    @classmethod
+    def of(cls, flags: Any) -> "Status":
+        return cls(*((flags & bit) > 0 for bit in (SINGULAR, SATURATED, INVALID)))
+
 
 class Controller(nn.Module):
     """u = eta^-1 (v - zeta), with v = feedforward - gain (z - wanted z): (..., n) -> (..., m).
@@ -41,13 +40,15 @@ class Controller(nn.Module):
 
     Args:
         poles: Continuous-time poles, with one list for each chain if there are several inputs.
+        bandwidth: In rad/s, or "auto", in place of poles. It puts every pole at -bandwidth, and adds integral
+            action and whatever else the model needs: an observer, and a predictor over the input's delay.
         Q, R: LQR weights on z and on v, in place of poles: a number, a diagonal or a matrix.
-        setpoint: A state at rest, or a value for each logged output. By default, the operating point.
+        setpoint: A state at rest, or a value for each steered output. By default, the operating point.
         integral: Integrate each output's error. It takes one more pole a chain, or m more rows at Q's end.
         dt: The time for which each input is held. By default the law is continuous, or if it has a memory,
             sampled as the data was.
         limits: (low, high), each a number or one for each input.
-        observer: True, or a bandwidth in rad/s, to run a model fitted from y alone on samples of y, (..., m).
+        observer: True, or a bandwidth in rad/s, to run a model fitted from y alone on samples of y.
     """
 
     @checked_keywords
@@ -57,44 +58,49 @@ class Controller(nn.Module):
         model: Linearization,
         poles: ArrayLike | None = None,
         *,
+        bandwidth: float | Literal["auto"] | None = None,
         Q: ArrayLike | None = None,
         R: ArrayLike | None = None,
         setpoint: ArrayLike | None = None,
-        integral: bool = False,
+        integral: bool | None = None,
         dt: float | None = None,
         limits: tuple[ArrayLike, ArrayLike] | None = None,
-        observer: bool | float = False,
+        observer: bool | float | None = None,
     ) -> None:
         super().__init__()
         self.model = copy.deepcopy(model)
-        if not isinstance(integral, bool):
-            raise KGFLError(f"integral must be True or False, not {integral!r}. The poles or Q set its gain.")
-        if dt is not None:
-            dt = positive("dt", dt)
-        elif integral or observer is not False:
-            dt = model.signals.dt
-        chains = Chains(model.relative_degree, integral, dt)
-        gain = options.feedback_gain(chains, poles, Q, R)
-        self._design = copy.deepcopy((chains, gain, setpoint, limits, observer))
+        given = Options(poles, bandwidth, Q, R, setpoint, integral, dt, limits, observer)
+        self._options = copy.deepcopy(given.completed(model))
         self._last: dict[str, Any] = {}  # a dict, since setting an attribute of a module is slow
-        self._build()
-        self.register_load_state_dict_post_hook(Controller._build)  # the law holds the weights as constants
-        for warning in robustness_warnings(model, chains, gain):
-            options.warn(warning)
+        for warning in self._build():
+            warn(warning)
+        self.register_load_state_dict_post_hook(Controller._rebuild)  # the law holds the weights as constants
         for warning in model.diagnosis.warnings:
-            options.warn(f"From the model's diagnosis: {warning}")
+            warn(f"From the model's diagnosis: {warning}")
 
-    def _build(self, *_: Any) -> None:
-        model, (chains, gain, setpoint, limits, observer) = self.model, self._design
-        states = spread_over_data(model)
-        periods, estimator = output_periods(model, states), Estimator(model.state_names)
-        if chains.dt and observer is not False:
-            bandwidth = options.observer_bandwidth(model, observer, chains, gain)
-            estimator = ChainObserver.of(model, chains.dt, bandwidth, periods)
-        bounds, inversion = options.input_limits(limits, len(model.input_names)), Inversion.of(model, states)
-        outer_loop = OuterLoop(chains, gain, options.held_reference(model, setpoint, bounds), periods)
-        self._run = Runner(Law(model, estimator, outer_loop, inversion, Limits(*bounds.tolist())))
+    def _build(self) -> list[str]:
+        law, self._bandwidth, warnings = assemble(self.model, self._options)
+        self._run = Runner(law)
         self.reset()
+        return warnings
+
+    def _rebuild(self, *_: Any) -> None:
+        self._build()
+
+    @property
+    def bandwidth(self) -> float | None:
+        """In rad/s, as given or chosen. None for a design by poles or LQR."""
+        return self._bandwidth
+
+    @property
+    def lead(self) -> float:
+        """A reference is what is wanted this many seconds from now, when the input takes effect."""
+        return self._run.law.predictor.delay.seconds
+
+    @property
+    def notes(self) -> list[str]:
+        """Sentences on the design, with the reason for a bandwidth that was chosen."""
+        return list(self._run.law.notes)
 
     @property
     def gain(self) -> np.ndarray:
@@ -104,11 +110,11 @@ class Controller(nn.Module):
     @property
     def status(self) -> Status:
         """The flags of the last call."""
-        return Status(*((self._last["status"] & bit) > 0 for bit in (SINGULAR, SATURATED, INVALID)))
+        return Status.of(self._last["status"])
 
     @property
     def estimate(self) -> Any:
-        """The observer's estimate of [y, y', ...] at the next sample. None until an observer has run."""
+        """The observer's estimate of the state at the next sample. None until an observer has run."""
         law, memory = self._run.law, self._last["memory"]
         if "estimate" not in law.layout or memory is None:
             return None
@@ -124,7 +130,7 @@ class Controller(nn.Module):
         u, status, last["memory"] = self._run(x, reference, last["memory"])
         last["status"] = status
         if status >= INVALID if isinstance(status, int) else (status >= INVALID).any():
-            options.warn(
+            warn(
                 "The input is NaN: the state or the reference is not finite, or the model overflows. "
                 "Check controller.status.invalid before applying an input."
             )
@@ -135,7 +141,7 @@ class Controller(nn.Module):
         return reference_at(self.model, x) if x_dot is None else reference_along(self.model, x, x_dot)
 
     def reset(self) -> None:
-        """Forget the integrals, the observer's estimate and the flags, as before a new run."""
+        """Forget the memory and the flags, as before a new run."""
         self._last.update(memory=None, status=0)
 
     def state_space(self) -> Any:

@@ -25,6 +25,11 @@ class Chains:
         """Where each output lies in z."""
         return [chain.start for chain in chain_slices(self.degrees)]
 
+    @property
+    def tails(self) -> list[int]:
+        """Where the last derivative of each output lies in z."""
+        return [chain.stop - 1 for chain in chain_slices(self.degrees)]
+
     def matrices(self) -> tuple[np.ndarray, np.ndarray]:
         """A and B of the state's rate. With `dt`, that is its change over one held sample, divided by dt.
 
@@ -125,3 +130,8 @@ def weights(name: str, value: Any, size: int) -> np.ndarray:
     if not symmetric or np.linalg.eigvalsh(matrix)[0] < -rounding:
         raise KGFLError(f"{name} must be finite, symmetric and positive semidefinite, but is {value!r}.")
     return (matrix + matrix.T) / 2
+
+
+def listed(values: Any) -> str:
+    """Numbers for a person to read, with complex ones only where they are."""
+    return ", ".join(f"{value if value.imag else value.real:.6g}" for value in np.ravel(values))

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import sympy
 from sympy import Expr, Symbol
 
+from kgfl_torch.control.parts.delay import Delay, Predictor
 from kgfl_torch.control.parts.estimator import Estimator
 from kgfl_torch.control.parts.inversion import Inversion
 from kgfl_torch.control.parts.limits import Limits
-from kgfl_torch.control.parts.memory import Cell
+from kgfl_torch.control.parts.memory import Cell, History, Memory
 from kgfl_torch.control.parts.outer_loop import OuterLoop
-from kgfl_torch.control.programs import Formulas, ModelProgram
+from kgfl_torch.control.programs import ModelProgram
 from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.linearization import Linearization
 from kgfl_torch.model.program import Where
@@ -38,13 +39,16 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Law:
-    """measured -> estimator -> x -> outer loop -> v -> inversion -> limits -> u."""
+    """measured -> estimator -> predictor -> x -> outer loop -> v -> inversion -> limits -> u."""
 
     model: Linearization
     estimator: Estimator
+    predictor: Predictor
     outer_loop: OuterLoop
     inversion: Inversion
     limits: Limits
+    delay: Delay  # as far as any part allows for it
+    notes: tuple[str, ...]  # on the design
 
     @property
     def dt(self) -> float | None:
@@ -58,7 +62,8 @@ class Law:
 
     @property
     def cells(self) -> list[Cell]:
-        return [cell for part in (self.outer_loop, self.estimator) for cell in part.cells]
+        parts = (self.outer_loop, self.estimator, self._inputs, self.predictor)
+        return [cell for part in parts for cell in part.cells]
 
     @property
     def layout(self) -> dict[str, slice]:
@@ -70,28 +75,46 @@ class Law:
     def memory_size(self) -> int:
         return sum(len(cell.entries) for cell in self.cells)
 
-    def step(self, kind: type[ModelProgram] = Formulas) -> Step:
-        program = kind(self.model)
+    def step(self, program: ModelProgram) -> Step:
+        """Write one sample of the law into the program."""
         measured, stored = program.inputs(len(self.estimator.names)), program.inputs(self.memory_size)
         reference = program.inputs(len(self.outer_loop.setpoint))
         memory = {name: stored[place] for name, place in self.layout.items()}
 
         x = self.estimator.correct(program, measured, memory)
-        z, zeta, eta = program.transform(x)
+        earlier = self._earlier_inputs(program, x, memory)
+        z, zeta, eta = program.transform(self.predictor.predict(program, x, earlier))
         v = self.outer_loop.command(program, z, reference, memory)
         asked, singular = self.inversion.invert(program, v, zeta, eta)
         u = self.limits.clip(program, asked)
 
         excess = [program.let(a - b) for a, b in zip(asked, u, strict=True)]
         shortfall = [program.dot(row, excess) for row in eta]
-        outputs = self.estimator.outputs(program, measured)
+        predicted = [z[head] for head in self.outer_loop.chains.heads]
+        outputs, predictions = self.predictor.outputs(
+            program, predicted, self.estimator.outputs(program, measured), memory
+        )
         updates = {
             **self.outer_loop.update(program, outputs, reference, shortfall, singular, memory),
-            **self.estimator.update(program, x, u),
+            **self.estimator.update(program, x, self.delay.acting([u, *earlier])),
+            **self._inputs.update([u, *earlier]),
+            **predictions,
         }
         status = SINGULAR * singular + Where(0, program.let(sum(map(abs, excess))), SATURATED, 0)
         updated = [value for name in memory for value in updates[name]]
         return _checked(Step(program, measured, reference, stored, u, status, updated), asked)
+
+    @property
+    def _inputs(self) -> History:
+        return History("inputs", self.delay.length, len(self.model.input_names), "on their way")
+
+    def _earlier_inputs(self, program: ModelProgram, x: list[Expr], memory: Memory) -> list[list[Expr]]:
+        """Those from before the first sample are taken to be what holds the plant where it is found."""
+        if not self.delay.samples:
+            return []
+        _, zeta, eta = program.transform(x)
+        holding, _ = self.inversion.invert(program, [sympy.S.Zero] * len(zeta), zeta, eta)
+        return self._inputs.read(program, memory, self.limits.clip(program, holding))
 
 
 def _checked(step: Step, asked: Sequence[Expr]) -> Step:

@@ -9,6 +9,7 @@ import numpy as np
 from sympy import Expr
 
 from kgfl_torch.control.law import Law
+from kgfl_torch.control.programs import Formulas
 from kgfl_torch.errors import KGFLError, require
 
 OPSET, IR_VERSION = 17, 8  # old enough for the runtimes on embedded boards
@@ -87,9 +88,9 @@ def translate(law: Law, precision: str, mark: str) -> bytes:
     if law.memory_size:
         raise KGFLError(
             "ONNX holds the stateless law, but this controller has a memory. "
-            "Export it as C, or build it without integral and observer."
+            "Export it as C, or build it from poles or Q, without integral and observer."
         )
-    graph, step = Graph(np.float64 if precision == "double" else np.float32), law.step()
+    graph, step = Graph(np.float64 if precision == "double" else np.float32), law.step(Formulas(law.model))
     for k, symbol in enumerate(step.measured):
         graph.values[symbol] = graph.node("Gather", "x", graph.constant([k], np.int64), axis=1)
     rows = graph.node("Shape", graph.values[step.measured[0]])

@@ -1,26 +1,66 @@
-"""From the options of `Controller` to a law, or to one clear error."""
+"""The options of `Controller`: checked, or refused with one clear error."""
 
 import sys
 import traceback
 import warnings
+from dataclasses import dataclass, replace
 from itertools import takewhile
 from numbers import Real
-from typing import Any
+from operator import length_hint
+from typing import Any, Self
 
 import numpy as np
 import torch
 
 from kgfl_torch.control.design import Chains
 from kgfl_torch.control.references import at_rest, reference_at
-from kgfl_torch.control.robustness import cancelled_slope, input_noise
 from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError, KGFLWarning
 from kgfl_torch.model.arrays import as_tensor
-from kgfl_torch.model.brunovsky import brunovsky, chain_slices
+from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.linearization import Linearization
 
-QUIET = 0.05  # the share of its range by which sensor noise may shake an input
-OBSERVER_LEAD = 10  # how much faster than the loop, and than the plant, the default observer is
+
+@dataclass(frozen=True)
+class Options:
+    """As `Controller` lists them."""
+
+    poles: Any
+    bandwidth: Any
+    Q: Any
+    R: Any
+    setpoint: Any
+    integral: Any
+    dt: float | None
+    limits: Any
+    observer: Any
+
+    def completed(self, model: Linearization) -> Self:
+        """Checked, and with the defaults that the kind of design brings."""
+        ready, bandwidth = self.bandwidth is not None, self.bandwidth
+        if ready and any(value is not None for value in (self.poles, self.Q, self.R)):
+            raise KGFLError(
+                "A bandwidth sets every pole. Give it alone, or give poles or Q and R in its place."
+            )
+        if isinstance(bandwidth, str) and bandwidth != "auto":
+            raise KGFLError(f'bandwidth must be a positive number in rad/s, or "auto", not {bandwidth!r}.')
+        if ready and not isinstance(bandwidth, str):
+            bandwidth = positive("bandwidth", bandwidth)
+
+        integral = ready if self.integral is None else self.integral
+        if not isinstance(integral, bool):
+            raise KGFLError(f"integral must be True or False, not {integral!r}. The poles or Q set its gain.")
+        observer = (ready and model.signals.output_only) if self.observer is None else self.observer
+        if observer is not False and not model.signals.output_only:
+            raise KGFLError(
+                f"The observer needs a model fitted from y alone, but this one takes the states "
+                f"{', '.join(model.state_names)}. Fit on Trajectories(y=..., u=...), or leave out observer."
+            )
+        if not isinstance(observer, bool):
+            observer = positive("The observer's bandwidth", observer)
+        dt = model.signals.dt if ready or integral or observer else None
+        dt = dt if self.dt is None else positive("dt", self.dt)
+        return replace(self, bandwidth=bandwidth, integral=integral, observer=observer, dt=dt)
 
 
 def warn(message: str) -> None:
@@ -34,7 +74,7 @@ def feedback_gain(chains: Chains, poles: Any, Q: Any, R: Any) -> np.ndarray:
     if (poles is None) == (Q is None and R is None):
         raise KGFLError(
             f"Expected poles or the LQR weights Q and R, but got {'neither' if poles is None else 'both'}. "
-            "For example: poles=[-1 + 1j, -1 - 1j], or Q=[10, 1], R=1."
+            'For example: poles=[-1 + 1j, -1 - 1j], or Q=[10, 1], R=1. Or give bandwidth="auto" alone.'
         )
     return chains.lqr(Q, R) if poles is None else chains.place(poles)
 
@@ -56,16 +96,18 @@ def input_limits(limits: Any, m: int) -> np.ndarray:
     return bounds
 
 
-def held_reference(model: Linearization, setpoint: Any, limits: np.ndarray) -> list[float]:
-    """The reference for a set point: a state, the logged outputs, or None for the operating point."""
+def held_reference(model: Linearization, options: Options, limits: np.ndarray) -> list[float]:
+    """The reference for a set point: a state, the steered outputs, or None for the operating point."""
     like, heads = model.transform.K, [chain.start for chain in chain_slices(model.relative_degree)]
-    if setpoint is None:
+    if (setpoint := options.setpoint) is None:
         point = like.new_tensor(model.operating_point)
         reference = at_rest(model, model.z(point)[heads])
     else:
         values = [setpoint] if isinstance(setpoint, Real) else setpoint
-        outputs = model.signals.output_names
-        is_state = not outputs or (hasattr(values, "__len__") and len(values) == len(model.state_names))
+        outputs, count = model.signals.output_names[: len(heads)], length_hint(values)
+        # Where a list could be either, it is the outputs beside a bandwidth, and otherwise a state.
+        could_be_state = count == len(model.state_names) and not (options.bandwidth and count == len(outputs))
+        is_state = not outputs or could_be_state
         point = as_tensor(values, model.state_names if is_state else outputs, like).detach()
         if point.ndim != 1 or not point.isfinite().all():
             raise KGFLError(f"The set point must be one list of finite numbers, not {setpoint!r}.")
@@ -86,28 +128,3 @@ def _check_holding_input(model: Linearization, point: torch.Tensor, limits: np.n
             f"Holding the set point {point.tolist()} takes the input {holding.tolist()}, which is beyond "
             "the limits. Widen them, or move the set point."
         )
-
-
-def observer_bandwidth(model: Linearization, observer: Any, chains: Chains, gain: np.ndarray) -> float:
-    if not model.signals.output_only:
-        raise KGFLError(
-            f"The observer needs a model fitted from y alone, but this one takes the states "
-            f"{', '.join(model.state_names)}. Fit on Trajectories(y=..., u=...), or leave out observer."
-        )
-    if observer is not True:
-        return positive("The observer's bandwidth", observer)
-    A, B = brunovsky(model.relative_degree)
-    open_loop = np.linalg.eigvals(A + B @ cancelled_slope(model))
-    fastest = max(abs(open_loop).max(), abs(chains.rates(gain)).max())
-    # Beyond one radian a sample the estimate is hardly faster, and far noisier.
-    bandwidth = min(OBSERVER_LEAD * fastest, max(1 / (chains.dt or model.signals.dt), 2 * fastest))
-    while model.diagnosis.sensor_noise and (noise := input_noise(model, chains, gain, bandwidth)) > QUIET:
-        if bandwidth < 2.5 * fastest:
-            if noise > 4 * QUIET:
-                warn(
-                    f"Sensor noise like the log's shakes the input by {100 * noise:.0f} % of its range, "
-                    "even with a slow observer. Choose slower poles."
-                )
-            break
-        bandwidth /= 1.25
-    return bandwidth

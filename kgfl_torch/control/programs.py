@@ -1,22 +1,38 @@
 """Programs that can ask for the model's values: as formulas, or as calls into torch."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from itertools import zip_longest
+from typing import Any, NamedTuple, cast
 
 import sympy
 import torch
 from sympy import Expr, Symbol
 from torch import Tensor
 
+from kgfl_torch.control.design import Chains
+from kgfl_torch.control.learned_plant import longest_step, plant_rate
+from kgfl_torch.model.integration import runge_kutta, step_count
 from kgfl_torch.model.linearization import Linearization
 from kgfl_torch.model.program import Program
+from kgfl_torch.model.rate import rate_of
+
+HeldInputs = Sequence[tuple[float, list[Expr]]]  # (seconds, u), in the order in which they act
 
 
 class Transformed(NamedTuple):
     z: list[Expr]
     zeta: list[Expr]
     eta: list[list[Expr]]
+
+
+class Routine(NamedTuple):
+    """A function of scalars that a program calls, so that its formulas are written once."""
+
+    program: Program
+    arguments: list[Symbol]
+    results: list[Expr]
 
 
 class Element(Symbol):
@@ -28,16 +44,35 @@ class Element(Symbol):
 
 
 class ModelProgram(Program, ABC):
+    """Where x starts with z, it may be followed by a load on each chain: a constant that adds to zeta."""
+
     def __init__(self, model: Linearization) -> None:
         super().__init__()
-        self.model = model
+        self.model, self.n = model, len(model.state_names)
+        self.tails = Chains(model.relative_degree).tails
+        self._loads: int | None = None  # how many of them `advance` was given, if it was used
         self._transformed: dict[tuple[Expr, ...], Transformed] = {}
 
-    def transform(self, x: Sequence[Expr]) -> Transformed:
-        """z, zeta and eta at x. Several parts may ask for them, and they are computed once."""
-        if tuple(x) not in self._transformed:
-            self._transformed[tuple(x)] = self._transform(x)
-        return self._transformed[tuple(x)]
+    def transform(self, state: Sequence[Expr]) -> Transformed:
+        """z, zeta and eta. Several parts may ask for them, and they are computed once."""
+        x, loads = tuple(state[: self.n]), state[self.n :]
+        if x not in self._transformed:
+            self._transformed[x] = self._transform(x)
+        z, zeta, eta = self._transformed[x]
+        return Transformed(z, [self.let(a + b) for a, b in zip_longest(zeta, loads, fillvalue=0)], eta)
+
+    def advance(self, state: list[Expr], inputs: HeldInputs) -> list[Expr]:
+        """The state of the learned plant once these inputs have acted."""
+        x, loads = state[: self.n], state[self.n :]
+        for seconds, u in inputs:
+            self._loads, count = len(loads), step_count(seconds, self._longest_step)
+            for _ in range(count):
+                x = self.call("advance", [*x, *u, *loads, seconds / count], self.n)
+        return x + loads
+
+    @cached_property
+    def _longest_step(self) -> float:
+        return longest_step(self.model)
 
     def call(self, routine: str, arguments: Sequence[Any], width: int) -> list[Expr]:
         """The `width` results of a routine that takes these scalars."""
@@ -56,7 +91,25 @@ class Formulas(ModelProgram):
     """The model written out, for floats, C and ONNX. A user's own module raises KGFLError."""
 
     def compiled(self, inputs: Sequence[Sequence[Symbol]], outputs: list) -> Callable:
-        return self.function(inputs, outputs)
+        functions: dict[str, Callable] = {}
+        for name, (program, arguments, results) in self.routines().items():
+            functions[name] = _linked(program.function(cast(Any, arguments), results), functions)
+        return _linked(self.function(inputs, outputs), functions)
+
+    def routines(self) -> dict[str, Routine]:
+        """What the program calls, each after those that it calls in turn."""
+        if self._loads is None:
+            return {}
+        program = Formulas(self.model)
+        x, u, loads, (step,) = map(program.inputs, (self.n, len(self.model.input_names), self._loads, 1))
+        rate = rate_of(self.model, x, u, program)
+        for tail, load in zip(self.tails, loads, strict=False):
+            rate[tail] += load
+        moved = runge_kutta(lambda x, held: program.call("rate", x + held, self.n), x, step, [u + loads] * 3)
+        return {
+            "rate": Routine(program, x + u + loads, rate),
+            "advance": Routine(program, [*x, *u, *loads, step], moved),
+        }
 
     def _transform(self, x: Sequence[Expr]) -> Transformed:
         return Transformed(*self.model.transform.symbolic(x, self))
@@ -66,9 +119,8 @@ class TorchCalls(ModelProgram):
     """The model left to torch, which is quicker on batches and takes any module."""
 
     def compiled(self, inputs: Sequence[Sequence[Symbol]], outputs: list) -> Callable:
-        function = self.function(inputs, outputs, tensors=True)
-        function.__globals__.update(transform=self._transform_tensors)
-        return function
+        routines = {"transform": self._transform_tensors, "advance": self._advance_tensors}
+        return _linked(self.function(inputs, outputs, tensors=True), routines)
 
     def _transform(self, x: Sequence[Expr]) -> Transformed:
         degrees, m = self.model.relative_degree, len(self.model.input_names)
@@ -81,3 +133,16 @@ class TorchCalls(ModelProgram):
     def _transform_tensors(self, *x: Tensor) -> tuple[Tensor, ...]:
         z, zeta, eta = self.model.transform(torch.stack(x, -1))
         return z.unbind(-1) + zeta.unbind(-1) + eta.flatten(-2).unbind(-1)
+
+    def _advance_tensors(self, *arguments: Any) -> tuple[Tensor, ...]:
+        *columns, step = arguments
+        x, u, loads = torch.stack(columns, -1).tensor_split(
+            [self.n, self.n + len(self.model.input_names)], -1
+        )
+        load = loads @ torch.eye(self.n).to(x)[self.tails[: loads.shape[-1]]]
+        return runge_kutta(lambda x, u: plant_rate(self.model, x, u) + load, x, step, [u] * 3).unbind(-1)
+
+
+def _linked(function: Callable, routines: Mapping[str, Callable]) -> Callable:
+    function.__globals__.update(routines)  # each generated function has a namespace of its own
+    return function

@@ -4,10 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from scipy.linalg import solve_discrete_lyapunov
 
-from kgfl_torch.control.design import Chains, observer_gain
-from kgfl_torch.model.brunovsky import chain_slices
+from kgfl_torch.control.design import Chains
 from kgfl_torch.model.lie import jacobian
 from kgfl_torch.model.linearization import Linearization
 
@@ -76,19 +74,3 @@ def with_delayed_feedback(A: np.ndarray, B: np.ndarray, paths: list[tuple[np.nda
                 a / lag,
             )
     return loop
-
-
-def input_noise(model: Linearization, chains: Chains, gain: np.ndarray, bandwidth: float) -> float:
-    """The standard deviation that the log's sensor noise gives an input, over its logged range."""
-    dt, size = chains.dt or model.signals.dt, sum(chains.degrees)
-    A, _ = Chains(chains.degrees, dt=dt).system()
-    C = np.eye(size)[[chain.start for chain in chain_slices(chains.degrees)]]
-    # Each derivative in units of the bandwidth, which keeps the equation well conditioned.
-    units = np.concatenate([bandwidth ** np.arange(r) for r in chains.degrees])
-    L = observer_gain(chains.degrees, dt, bandwidth)
-    errors = (np.eye(size) - L @ C) @ A * units / units[:, None]
-    noise = L * model.diagnosis.sensor_noise / units[:, None]
-    covariance = solve_discrete_lyapunov(errors, noise @ noise.T)
-    law = np.linalg.pinv(model.eta(model.operating_point)) @ (gain[:, :size] + cancelled_slope(model)) * units
-    spread = np.sqrt(np.abs(np.diag(law @ covariance @ law.T)))
-    return float((spread / np.ptp(model.input_range.cpu().numpy(), axis=0)).max())

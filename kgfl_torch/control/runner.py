@@ -93,10 +93,10 @@ class Runner:
     @cached_property
     def _float_step(self) -> Callable | None:
         try:
-            return self.law.step(Formulas).function()
+            return self.law.step(Formulas(self.law.model)).function()
         except KGFLError:  # a user's own module has no formula
             return None
 
     @cached_property
     def _tensor_step(self) -> Callable:
-        return self.law.step(TorchCalls).function()
+        return self.law.step(TorchCalls(self.law.model)).function()

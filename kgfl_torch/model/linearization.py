@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from numpy.typing import ArrayLike
@@ -134,20 +134,22 @@ class Linearization(nn.Module):
         self,
         poles: ArrayLike | None = None,
         *,
+        bandwidth: float | Literal["auto"] | None = None,
         Q: ArrayLike | None = None,
         R: ArrayLike | None = None,
         setpoint: ArrayLike | None = None,
-        integral: bool = False,
+        integral: bool | None = None,
         dt: float | None = None,
         limits: tuple[ArrayLike, ArrayLike] | None = None,
-        observer: bool | float = False,
+        observer: bool | float | None = None,
     ) -> "Controller":
-        """Feedback from `poles` (one list for each chain) or LQR weights. `Controller` has the details."""
+        """Feedback from a `bandwidth`, from `poles` or from LQR weights. `Controller` has the details."""
         from kgfl_torch.control.controller import Controller
 
         return Controller(
             self,
             poles,
+            bandwidth=bandwidth,
             Q=Q,
             R=R,
             setpoint=setpoint,

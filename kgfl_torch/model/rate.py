@@ -10,6 +10,11 @@ from kgfl_torch.model.linearization import Linearization
 from kgfl_torch.model.program import Program
 
 
+def has_hidden_states(model: Linearization) -> bool:
+    """Whether a model fitted from y alone has states beyond the steered outputs' chains."""
+    return model.signals.output_only and len(model.state_names) > sum(model.relative_degree)
+
+
 def scalar_rate(model: Linearization) -> Callable[[list[float], Sequence[float]], list[float]]:
     """`model.derivative` on plain floats."""
     program = Program()
@@ -24,6 +29,8 @@ def rate_of(model: Linearization, x: Sequence[Expr], u: Sequence[Expr], program:
     def driven(offsets: Sequence[Any], gains: Sequence[Sequence[Any]]) -> list[Any]:
         return [dot([1, *u], [offset, *row]) for offset, row in zip(offsets, gains, strict=True)]
 
+    if has_hidden_states(model):
+        return driven(*model.fields.symbolic(x, program)[1:])
     z, zeta, eta = model.transform.symbolic(x, program)
     chains = zip(chain_slices(model.relative_degree), driven(zeta, eta), strict=True)
     z_rate = [rate for chain, v in chains for rate in (*z[chain][1:], v)]

@@ -1,6 +1,8 @@
 """Models that hold a known law exactly, and exported C loaded through ctypes."""
 
+import copy
 import ctypes
+import dataclasses
 import itertools
 import shutil
 import subprocess
@@ -48,6 +50,34 @@ def build_model(
     return Linearization(transform, fields, region, signals, inputs, gains, Diagnosis())
 
 
+def build_normal_form(f, g, degrees, sensors, x, limits, dt, point=None):
+    """A model as if fitted from y alone, on data that visited the states x. It has one input.
+
+    `f` and `g` map each state's name to a formula, and `sensors` each logged one to its noise.
+    """
+    names, x, n, r = tuple(f), torch.as_tensor(x), len(f), sum(degrees)
+    model = build_model(degrees, names[:r], ["1"], ["1"], n=n, names=names, outputs=sensors, output_only=True)
+    space = Space(names, tuple(point or [0.0] * n), tuple(x.std(0).tolist()), (0.0,) * n)
+    formulas = [f"1*({text})" for text in [*f.values(), *(g.get(name, "0") for name in names)]]
+    features = Features(Sum([Hermite(1, total_degree=True), Functions(formulas)]).bind(space))
+    rows = torch.eye(len(features.names), dtype=torch.float64)
+    rows[1:, 0] = features.origin[1:]
+    rows = rows[[features.names.index(formula) for formula in formulas]]
+    rows[:, 0] = torch.cat([Functions([text]).bind(space)(features.dictionary.centre) for text in formulas])
+    centre = torch.tensor([np.mean(limits)], dtype=torch.float64)
+    model.fields, model.transform = fields, transform = (
+        Fields(features, centre),
+        RowForm(features, degrees, centre),
+    )
+    fields.G[:], fields.J[:, 0] = rows[:n] + centre * rows[n:], rows[n:]
+    transform.K[:], transform.G[:], transform.J[:] = fields.K[:r], fields.G[r - 1], fields.J[r - 1]
+    model.region, model.signals = Region.around(x), dataclasses.replace(model.signals, dt=dt)
+    model.input_range[:, 0] = torch.tensor(limits)
+    model.typical_eta.copy_(model.eta(x).square().mean(0).sqrt())
+    model.diagnosis = dataclasses.replace(model.diagnosis, sensor_noise=list(sensors.values()))
+    return model
+
+
 class Compiled:
     """An exported controller, called as its header declares."""
 
@@ -79,6 +109,21 @@ def exact_model():
 
 
 @pytest.fixture(scope="session")
+def normal_form():
+    return build_normal_form
+
+
+@pytest.fixture(scope="session")
+def late():
+    def delayed(model, samples):
+        model = copy.deepcopy(model)
+        model.signals = dataclasses.replace(model.signals, delay=samples)
+        return model
+
+    return delayed
+
+
+@pytest.fixture(scope="session")
 def van_der_pol():
     return build_model((2,), ["x1", "x2"], ["-x1 + (1 - x1^2)*x2/2"], ["1 - x2^2"])
 
@@ -107,17 +152,23 @@ def compiled(tmp_path):
 
 @pytest.fixture(scope="session")
 def run_loop():
-    def run(rate, control, x, steps, dt=0.01):
-        """The states and inputs of x' = rate(x, u), with u = control(x, t) held over each step."""
-        states, inputs = [np.array(x, dtype=float)], []
+    def run(rate, control, x, steps, dt=0.01, delay=0):
+        """The states and inputs of x' = rate(x, u), with u = control(x, t) held over each step.
+
+        Each input acts `delay` steps late, and zeros come before the first.
+        """
+        states, inputs, (whole, part) = [np.array(x, dtype=float)], [], divmod(delay, 1)
         for k in range(steps):
-            x, u = states[-1], control(states[-1], k * dt)
-            a = np.array(rate(x, u))
-            b = np.array(rate(x + dt / 2 * a, u))
-            c = np.array(rate(x + dt / 2 * b, u))
-            d = np.array(rate(x + dt * c, u))
-            states.append(x + dt / 6 * (a + 2 * b + 2 * c + d))
-            inputs.append(u)
+            x = states[-1]
+            inputs.append(control(x, k * dt))
+            for h, row in [(part * dt, k - whole - 1)] * (part > 0) + [((1 - part) * dt, k - whole)]:
+                u = inputs[int(row)] if row >= 0 else np.zeros_like(inputs[0])
+                a = np.array(rate(x, u))
+                b = np.array(rate(x + h / 2 * a, u))
+                c = np.array(rate(x + h / 2 * b, u))
+                d = np.array(rate(x + h * c, u))
+                x = x + h / 6 * (a + 2 * b + 2 * c + d)
+            states.append(x)
         return np.array(states), np.array(inputs)
 
     return run

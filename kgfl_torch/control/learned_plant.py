@@ -1,0 +1,117 @@
+"""The learned plant as a controller sees it: its rate, and its linearization at rest and over the data."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from scipy.linalg import expm
+from torch import Tensor
+
+from kgfl_torch.control.references import spread_over_data
+from kgfl_torch.model.linearization import Linearization
+from kgfl_torch.model.rate import has_hidden_states
+
+NUDGE = 0.01  # of a state's spread. A secant this wide stays finite across a kink, such as dry friction.
+STEP = 0.3  # time constants of the plant's fastest mode, over which Runge-Kutta errs by 2e-5
+MOST_STEPS = 8  # in one sample of the data: a mode that needs more is not in the log
+
+
+def plant_rate(model: Linearization, x: Tensor, u: Tensor) -> Tensor:
+    if not has_hidden_states(model):
+        return model.derivative(x, u)
+    f, g = model.fields.input_map(x)
+    return f + torch.linalg.vecdot(g, u[..., None, :])
+
+
+def holding_input(model: Linearization, x: Tensor) -> Tensor:
+    """The input that gives v = 0 at x, as far as the data's inputs reach."""
+    zeta, eta = (part.nan_to_num(0.0, 0.0, 0.0) for part in model.transform.input_map(x))
+    return torch.linalg.vecdot(torch.linalg.pinv(eta), -zeta[..., None, :]).clamp(*model.input_range)
+
+
+def sensor_noise(model: Linearization) -> np.ndarray:
+    """The standard deviation with which each state was logged, or 0 where the fit does not say."""
+    noise, logged = np.zeros(len(model.state_names)), model.diagnosis.sensor_noise[: len(model.measured)]
+    noise[list(model.measured[: len(logged)])] = logged
+    return noise
+
+
+def data_box(model: Linearization) -> np.ndarray:
+    """The least and the greatest of each state, (2, n)."""
+    return torch.stack([model.region.low, model.region.high])[:, : len(model.state_names)].cpu().numpy()
+
+
+def design_point(model: Linearization) -> np.ndarray:
+    """The operating point, or the middle of the data if the model only extrapolates to it."""
+    point = np.array(model.operating_point)
+    return point if model.inside_data(point) else data_box(model).mean(0)
+
+
+def states_in_data(model: Linearization) -> np.ndarray:
+    """States spread over the data's box, with those from its empty corners drawn in."""
+    x, middle = spread_over_data(model, 128), data_box(model).mean(0)
+    for share in np.linspace(0.9, 0, 10):
+        x = np.where(model.inside_data(x)[:, None], x, middle + share * (x - middle))
+    return x
+
+
+@dataclass(frozen=True)
+class LinearPlant:
+    """dx' = A dx + B du, dz = Z dx, dv = V dx + eta du, at states (..., n) and their holding inputs."""
+
+    A: np.ndarray
+    B: np.ndarray
+    Z: np.ndarray
+    V: np.ndarray
+    eta: np.ndarray
+
+    @classmethod
+    @torch.no_grad()
+    def at(cls, model: Linearization, states: np.ndarray) -> Self:
+        x = model.transform.K.new_tensor(states)[..., None, :]
+        u, n = holding_input(model, x), x.shape[-1]
+
+        def values(x: Tensor, u: Tensor) -> Tensor:
+            z, zeta, eta = model.transform(x)
+            return torch.cat(
+                [plant_rate(model, x, u), z, zeta + torch.linalg.vecdot(eta, u[..., None, :])], -1
+            )
+
+        spreads = torch.cat(
+            [x.new_tensor(model.transform.features.space.scale), model.input_range.diff(dim=0)[0]]
+        )
+        nudges, point = NUDGE * spreads, torch.cat([x, u], -1)
+        ahead, behind = (values(*(point + sign * nudges.diag()).tensor_split([n], -1)) for sign in (1, -1))
+        slopes = ((ahead - behind).mT / (2 * nudges)).nan_to_num(0.0, 0.0, 0.0).cpu().numpy()
+        rate, z, v = np.split(slopes, [n, n + sum(model.relative_degree)], -2)
+        return cls(rate[..., :n], rate[..., n:], z[..., :n], v[..., :n], v[..., n:])
+
+    @property
+    def speed(self) -> np.ndarray:
+        """Of the fastest mode, in rad/s."""
+        return abs(np.linalg.eigvals(self.A)).max(-1)
+
+    def with_loads(self, rows: list[int]) -> Self:
+        """With a constant for each of these rows of x' as a further state, which adds to it and to zeta."""
+        n, loads = self.A.shape[-1], len(rows)
+
+        def grown(matrix: np.ndarray, more_rows: int, more_columns: int) -> np.ndarray:
+            return np.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(0, more_rows), (0, more_columns)])
+
+        A, V = grown(self.A, loads, loads), grown(self.V, 0, loads)
+        for i, row in enumerate(rows):
+            A[..., row, n + i] = V[..., i, n + i] = 1
+        return replace(self, A=A, B=grown(self.B, loads, 0), Z=grown(self.Z, 0, loads), V=V)
+
+    def flow(self, seconds: float) -> tuple[np.ndarray, np.ndarray]:
+        """exp(A t), and its integral, which carries an input that is held."""
+        n = len(self.A)
+        flow = expm(seconds * np.block([[self.A, np.eye(n)], [np.zeros((n, 2 * n))]]))
+        return flow[:n, :n], flow[:n, n:]
+
+
+def longest_step(model: Linearization) -> float:
+    """Of the integrator, in seconds, for the plant wherever the data lies."""
+    speed = LinearPlant.at(model, states_in_data(model)).speed.max()
+    return max(STEP / speed, model.signals.dt / MOST_STEPS) if speed else np.inf

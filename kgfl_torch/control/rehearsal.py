@@ -1,0 +1,191 @@
+"""A rehearsal: the sampled loop on the learned plant, with its noise, delay and limits."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from kgfl_torch.control.attraction import ESCAPED_BEYOND, TIME_CONSTANTS
+from kgfl_torch.control.controller import Controller, Status
+from kgfl_torch.control.law import INVALID, Law
+from kgfl_torch.control.learned_plant import (
+    data_box,
+    holding_input,
+    longest_step,
+    plant_rate,
+    sensor_noise,
+    states_in_data,
+)
+from kgfl_torch.control.parts.delay import Delay
+from kgfl_torch.control.runner import Runner
+from kgfl_torch.data.signals import positive
+from kgfl_torch.errors import KGFLError, checked_keywords
+from kgfl_torch.model.arrays import as_tensor
+from kgfl_torch.model.brunovsky import chain_slices
+from kgfl_torch.model.integration import Rate, advance
+from kgfl_torch.model.linearization import Linearization
+from kgfl_torch.model.rate import scalar_rate
+
+STEP_SIZE = 0.5  # of the default step, in spreads of each output: well inside the data
+MOST_SAMPLES = 1_000_000  # over all the runs, which is about a minute's work
+
+Reference = Callable[[float], ArrayLike]
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    """Runs that differ in their noise. A run holds NaN from the sample at which it diverged."""
+
+    t: np.ndarray  # (samples,)
+    wanted: np.ndarray  # (samples, outputs)
+    y: np.ndarray  # (runs, samples, outputs), without the sensors' noise
+    x: np.ndarray  # (runs, samples, n)
+    u: np.ndarray  # (runs, samples, m), as the controller gave it
+    status: Status  # each flag is (runs, samples)
+    output_names: tuple[str, ...]
+    input_names: tuple[str, ...]
+    limits: np.ndarray  # (2, m)
+
+    @property
+    def diverged(self) -> np.ndarray:
+        """(runs,)"""
+        return self.status.invalid.any(1)
+
+    @cached_property
+    def figure(self) -> Any:
+        """A Matplotlib figure, with the outputs above the inputs."""
+        import matplotlib.pyplot as plt
+
+        names = self.output_names + self.input_names
+        figure, axes = plt.subplots(
+            len(names), sharex=True, figsize=(7, 1 + 1.6 * len(names)), layout="constrained"
+        )
+        for ax, name, runs in zip(axes, names, np.concatenate([self.y, self.u], -1).T, strict=True):
+            style = "steps-post" if ax in axes[len(self.output_names) :] else "default"
+            simulated, *_ = ax.plot(self.t, runs, color="#2a74b5", linewidth=1, alpha=0.7, drawstyle=style)
+            ax.set_ylabel(name, parse_math=False)
+        legend = {"simulated": simulated}
+        for ax, wanted in zip(axes, self.wanted.T, strict=False):
+            (legend["wanted"],) = ax.plot(self.t, wanted, "k--", linewidth=1)
+        for ax, bounds in zip(axes[len(self.output_names) :], self.limits.T, strict=True):
+            for bound in bounds[np.isfinite(bounds)]:
+                legend["limit"] = ax.axhline(bound, color="#d55e00", linestyle=":")
+        axes[-1].set(xlabel="time (s)", xlim=(0, self.t[-1]))
+        failed = f": {self.diverged.sum()} of {len(self.y)} runs diverge" * bool(self.diverged.any())
+        axes[0].set_title(f"Rehearsal on the learned plant{failed}")
+        figure.legend(legend.values(), legend, loc="outside lower center", ncols=3, frameon=False)
+        return figure
+
+
+@checked_keywords
+def rehearse(
+    controller: Controller,
+    reference: Reference | None = None,
+    *,
+    start: ArrayLike | None = None,
+    duration: float | None = None,
+    runs: int = 3,
+    seed: int = 0,
+) -> Rehearsal:
+    """Simulate the sampled loop on the learned plant, with the log's sensor noise, its delay and the limits.
+
+    Args:
+        controller: It is left as it was. One without a `dt` is sampled as the data was.
+        reference: The reference for each time in seconds. By default it is the set point, after a step away
+            and back if the plant would otherwise have nothing to do.
+        start: The first state, by default the operating point. The inputs on their way hold it still.
+        duration: In seconds. By default, time enough to settle twice.
+    """
+    law, model = controller._run.law, controller.model
+    delay, heads = Delay.of(model, law.dt or model.signals.dt), law.outer_loop.chains.heads
+    if duration is None:
+        slowest = abs(law.outer_loop.chains.rates(law.outer_loop.gain).real).min()
+        duration = 2 * (TIME_CONSTANTS / slowest + delay.seconds)
+    samples = 1 + math.ceil(positive("duration", duration) / delay.dt)
+    if not isinstance(runs, int) or not 1 <= runs <= MOST_SAMPLES / samples:
+        raise KGFLError(
+            f"Expected a whole number of runs with at most {MOST_SAMPLES:,} samples in all, but got "
+            f"runs={runs!r} of {samples:,} samples each. Ask for fewer runs, or a shorter duration."
+        )
+    first = _finite("start", model.operating_point if start is None else start, model.state_names, model)
+    if reference is None:
+        reference = _default_reference(law, first, duration if start is None else 0.0)
+    elif not callable(reference):
+        raise KGFLError(f"reference must be a function of time that gives {', '.join(law.reference_names)}.")
+    t = delay.dt * np.arange(samples)
+    now, ahead = (
+        np.array(
+            [_finite("reference", reference(time), law.reference_names, model) for time in times.tolist()]
+        )
+        for times in (t, t + controller.lead)
+    )
+    noise = sensor_noise(model) * np.random.default_rng(seed).normal(size=(runs, samples, len(first)))
+    rate = _float_rate(model)
+    results = [_simulate(controller._run, rate, delay, first, ahead, errors) for errors in noise]
+    x, u, flags = map(np.array, zip(*results, strict=True))
+    places = _output_places(model)
+    names, limits = tuple(law.reference_names[k] for k in places), np.array([law.limits.low, law.limits.high])
+    y = model.z(x)[..., heads]
+    return Rehearsal(t, now[:, places], y, x, u, Status.of(flags), names, model.input_names, limits)
+
+
+def _simulate(
+    run: Runner, rate: Rate, delay: Delay, start: np.ndarray, references: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The states, inputs and flags of one run, on the plant with this rate and delay."""
+    law, model = run.law, run.law.model
+    measured = [model.state_names.index(name) for name in law.estimator.names]
+    step, reach = longest_step(model), ESCAPED_BEYOND * np.ptp(data_box(model), axis=0)
+    holding = holding_input(model, model.transform.K.new_tensor(start)).detach().cpu().numpy()
+    x, memory = start.tolist(), None
+    inputs = [holding.clip(law.limits.low, law.limits.high).tolist()] * delay.length
+    states, given = np.full(noise.shape, np.nan), np.full((len(noise), len(holding)), np.nan)
+    flags = np.full(len(noise), INVALID)
+    with suppress(ArithmeticError, ValueError):  # the model overflows
+        for k, reference in enumerate(references):
+            if not (abs(x - start) < reach).all():
+                break
+            states[k] = x
+            given[k], flags[k], memory = run((x + noise[k])[measured], reference, memory)
+            inputs = [given[k].tolist(), *inputs[: delay.length]]
+            for seconds, u in delay.acting(inputs):
+                x = advance(rate, x, u, seconds, step)
+    return states, given, flags
+
+
+def _default_reference(law: Law, start: np.ndarray, duration: float) -> Reference:
+    """The set point. If the plant is there already, the first half of `duration` goes to a step away."""
+    model, heads, setpoint = law.model, law.outer_loop.chains.heads, np.array(law.outer_loop.setpoint)
+    outputs, places = model.z(states_in_data(model))[:, heads], _output_places(model)
+    size, away = STEP_SIZE * outputs.std(0), setpoint.copy()
+    if (abs(model.z(start)[heads] - setpoint[places]) < size / 10).all():
+        away[places] += np.copysign(size, outputs.mean(0) - setpoint[places])
+    return lambda t: away if t < duration / 2 else setpoint
+
+
+def _output_places(model: Linearization) -> list[int]:
+    """Where each output lies in a reference."""
+    return [chain.start for chain in chain_slices([r + 1 for r in model.relative_degree])]
+
+
+def _finite(what: str, values: Any, names: Any, model: Linearization) -> np.ndarray:
+    array = as_tensor(values, names, model.transform.K).detach().cpu().numpy()
+    if array.ndim != 1 or not np.isfinite(array).all():
+        raise KGFLError(
+            f"The {what} must be one list of finite numbers, for {', '.join(names)}, not {values!r}."
+        )
+    return array
+
+
+def _float_rate(model: Linearization) -> Rate:
+    try:
+        return scalar_rate(model)
+    except KGFLError:  # a user's own module has no formula
+        tensor = model.transform.K.new_tensor
+        return torch.no_grad()(lambda x, u: plant_rate(model, tensor(x), tensor(u)).tolist())

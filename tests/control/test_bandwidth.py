@@ -1,0 +1,102 @@
+import copy
+import dataclasses
+
+import numpy as np
+import pytest
+
+from kgfl_torch.errors import KGFLError, KGFLWarning
+
+pytestmark = pytest.mark.filterwarnings("error::kgfl_torch.KGFLWarning")
+
+
+def diagnosed(model, **findings):
+    model = copy.deepcopy(model)
+    model.diagnosis = dataclasses.replace(model.diagnosis, **findings)
+    return model
+
+
+def swinging(x, u):
+    return [x[1], -4 * np.sin(x[0]) - 0.3 * x[1] + 2 * u[0]]
+
+
+def test_a_bandwidth_is_repeated_poles_with_integral_action_at_the_datas_sample_time(two_inputs):
+    ready = two_inputs.controller(bandwidth=3)
+    placed = two_inputs.controller([[-3] * 3, [-3] * 2], integral=True, dt=0.01)
+    for x in np.random.default_rng(0).uniform(-1, 1, (5, 3)):
+        np.testing.assert_array_equal(ready(x), placed(x))
+    assert (ready.bandwidth, placed.bandwidth) == (3, None)
+    assert two_inputs.controller(bandwidth=3, integral=False).gain.shape == (2, 3)
+
+
+def test_a_set_point_names_the_outputs_even_where_they_are_as_many_as_the_states(exact_model):
+    model = exact_model((1,), ["2*x1"], ["0*x1"], ["2"], n=1, outputs=["y"])
+    assert model.controller(bandwidth=3, setpoint=[1.0])([0.5]) == pytest.approx(0)
+    assert model.controller([-3], setpoint=[1.0])([1.0]) == pytest.approx(0)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bandwidth": "fast"}, '"auto"'),
+        ({"bandwidth": 0}, "positive"),
+        ({"bandwidth": -3}, "positive"),
+        ({"bandwidth": np.nan}, "positive"),
+        ({"bandwidth": True}, "positive"),
+        ({"bandwidth": [3, 4]}, "positive"),
+        ({"bandwidth": 3, "poles": [-1, -1]}, "alone"),
+        ({"bandwidth": 3, "R": 1}, "alone"),
+    ],
+)
+def test_bad_bandwidths_are_refused(pendulum, options, message):
+    with pytest.raises(KGFLError, match=message):
+        pendulum.controller(**options)
+
+
+def test_auto_scales_with_the_plants_time_and_not_with_its_units(normal_form):
+    def chosen(pace, metre, volt):
+        f, g = {"y": "v", "v": f"{-4 * pace**2}*y - {pace}*v"}, {"v": f"{pace**2 * metre / volt}"}
+        x = np.random.default_rng(0).uniform(-1, 1, (500, 2)) * [metre, 2 * pace * metre]
+        model = normal_form(f, g, (2,), {"y": 0.02 * metre}, x, (-5 * volt, 5 * volt), 0.01 / pace)
+        return model.controller(bandwidth="auto").bandwidth / pace
+
+    assert chosen(1000, 1e-4, 100) == chosen(0.001, 1e3, 0.01) == pytest.approx(chosen(1, 1, 1))
+
+
+def test_auto_slows_down_for_noise_until_the_input_is_as_quiet_as_it_says(pendulum, run_loop):
+    clean, noisy = (diagnosed(pendulum, sensor_noise=[s]).controller(bandwidth="auto") for s in (0.0, 0.05))
+    assert noisy.bandwidth < clean.bandwidth
+    assert "sensor noise like the log's shakes" in " ".join(noisy.notes)
+    rng = np.random.default_rng(0)
+    _, u = run_loop(swinging, lambda x, t: noisy(x[0] + rng.normal(0, 0.05)), [0, 0], 3000)
+    assert 0.025 < u[500:].std() / 6 < 0.055
+
+
+def test_auto_slows_down_for_a_long_delay_and_survives_a_longer_one(exact_model, late, run_loop):
+    model = exact_model((1,), ["x1"], ["0*x1"], ["20"], n=1)
+    controller = late(model, 40).controller(bandwidth="auto", setpoint=[1.0])
+    assert controller.bandwidth < model.controller(bandwidth="auto").bandwidth / 2
+    assert "is off by" in " ".join(controller.notes)
+    x, _ = run_loop(lambda x, u: 20 * u, lambda x, t: controller(x), [0], 1500, delay=44)
+    assert x[-1, 0] == pytest.approx(1, abs=1e-3)
+
+
+def test_auto_speeds_up_to_dominate_dynamics_that_are_in_doubt(exact_model):
+    model = exact_model((2,), ["x1", "x2"], ["-x1 - 30*x2"], ["1"])
+    sure, unsure = (diagnosed(model, residual=r).controller(bandwidth="auto") for r in (0.0, 0.6))
+    assert unsure.bandwidth > sure.bandwidth
+    assert "zeta is off by 30 %" in " ".join(unsure.notes)
+
+
+def test_a_loop_that_the_hold_breaks_is_flagged(exact_model, run_loop):
+    model = exact_model((2,), ["x1", "x2"], ["-10000*x1 - x2"], ["10000"])
+    with pytest.warns(KGFLWarning, match="hold"):
+        slow = model.controller(bandwidth=2, dt=0.002)
+    for controller, settles in [(slow, False), (model.controller(bandwidth="auto", dt=0.002), True)]:
+        law = lambda x, t, controller=controller: controller(x)  # noqa: E731
+        x, _ = run_loop(lambda x, u: [x[1], 10000 * (u[0] - x[0]) - x[1]], law, [1, 0], 1500, 0.002)
+        assert (abs(x[-1, 0]) < 1e-3) == settles
+
+
+def test_a_bandwidth_that_drowns_the_input_in_noise_is_flagged(pendulum):
+    with pytest.warns(KGFLWarning, match="shakes an input"):
+        diagnosed(pendulum, sensor_noise=[0.05]).controller(bandwidth=20)
