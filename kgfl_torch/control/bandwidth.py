@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import expm
 
 from kgfl_torch.control.learned_plant import LinearPlant, design_point, states_in_data
 from kgfl_torch.control.observer_design import SLOWING, UNDAMPED
@@ -17,6 +18,7 @@ MARGIN = 0.1  # by which zeta, eta and the delay may be off, beyond what the fit
 JITTER = 0.5  # samples by which the input may be late besides, as when it takes time to compute
 FASTEST = 0.5  # radians a sample, or about 12 samples a period: the usual rule for a digital loop
 LOOP_LEAD = 2  # times the plant's speed: the usual least for an unstable mode, and modest for a stable one
+TRANSIENT = 6  # time constants, within which every derivative of a step response has peaked
 REACH = 12  # steps of the search on each side of the plant's speed, a factor of 15
 
 
@@ -46,6 +48,22 @@ def decay_check(loop: SampledLoop, cause: str, **errors: float) -> Check:
     return Check((expected - rate) / allowed, f"the loop {outcome} {cause}")
 
 
+def singularity_check(model: Linearization, loop: SampledLoop, steps: np.ndarray) -> Check:
+    """Whether the designed response to each output's step is so brisk that it crosses a singular eta."""
+    (A, B), heads, size = loop.chains.matrices(), loop.chains.heads, sum(loop.chains.degrees)
+    times = np.linspace(0, TRANSIENT / loop.speed, 50)[:, None, None]
+    z = expm(times * (A - B @ loop.gain))[:, :size, heads].swapaxes(1, 2) * steps[:, None]
+    # The same moves of the outputs with a share of their derivatives, from a crawl up to the full pace.
+    paces = np.linspace(0, 1, 21)
+    z = np.stack([z, -z]) * np.where(np.isin(range(size), heads), 1, paces[:, None])[:, None, None, None]
+    scale = np.array(model.transform.features.space.scale)
+    x = design_point(model) + z @ np.linalg.pinv(loop.plant.Z * scale).T * scale
+    side = np.sign(np.linalg.det(np.nan_to_num(model.eta(x))))
+    crosses = ((side * side[0] < 0) & model.inside_data(x)).any((1, 2, 3))
+    strain = 1 / (paces[crosses].min() - paces[1] / 2) if crosses.any() else 0.0
+    return Check(strain, "a step across the data's spread would run into a singular eta")
+
+
 def loop_warnings(model: Linearization, loop: SampledLoop) -> Iterator[str]:
     """The first reason, if any, why the loop will not do what was designed."""
     error, remedy = model_error(model), "Try other poles or another bandwidth, or a shorter dt."
@@ -68,7 +86,8 @@ def choose_bandwidth(
     model: Linearization, dt: float, limits: np.ndarray, loop_at: Callable[[float], SampledLoop]
 ) -> tuple[float, str]:
     """Of the bandwidths that pass every check, the nearest to what the plant's speed calls for; and why."""
-    own, reason = plant_speed(model, limits)
+    spreads = model.z(states_in_data(model)).std(0)
+    own, reason = plant_speed(model, spreads, limits)
     speed, error = min(LOOP_LEAD * own, FASTEST / dt), MARGIN + model_error(model)
 
     def hardest(bandwidth: float) -> Check:
@@ -76,6 +95,7 @@ def choose_bandwidth(
         late = JITTER + MARGIN * loop.delay.samples
         return max(
             noise_check(loop, QUIET),
+            singularity_check(model, loop, spreads[loop.chains.heads]),
             decay_check(loop, f"if zeta is off by {100 * error:.2g} %", zeta=error),
             decay_check(loop, f"if eta is off by {100 * error:.2g} %", eta=error),
             decay_check(loop, f"if the delay is off by {late * dt:.2g} s", late=late),
@@ -103,9 +123,9 @@ def choose_bandwidth(
     return best, " ".join(why)
 
 
-def plant_speed(model: Linearization, limits: np.ndarray) -> tuple[float, str]:
+def plant_speed(model: Linearization, spreads: np.ndarray, limits: np.ndarray) -> tuple[float, str]:
     """In rad/s, with its source: the pace that the data's states and inputs allow, or that the plant sets."""
-    spreads, speeds = model.z(states_in_data(model)).std(0), []
+    speeds = []
     span = np.minimum(np.ptp(model.input_range.cpu().numpy(), axis=0), np.ptp(limits, axis=0))
     # Like those of z, the spread of v is that of values that fill their range evenly.
     authority = np.linalg.norm(model.typical_eta.cpu().numpy() * span, axis=1) / 12**0.5
