@@ -94,7 +94,7 @@ def test_every_config_builds(group):
         settings = config.compose("train", [f"{group}={choice}", "data.runs=10", "data.steps=10"])
         assert fit_options(settings)["seed"] == 0
         assert len(experiment_of(settings).fitted.starts) == 10
-        assert {"poles", "Q"} & set(controller_options(settings["controller"], [2]))
+        assert {"bandwidth", "Q"} & set(controller_options(settings["controller"]))
 
 
 def test_the_parts_of_a_dictionary_add_up_for_each_role():

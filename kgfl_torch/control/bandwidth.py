@@ -61,7 +61,7 @@ def singularity_check(model: Linearization, loop: SampledLoop, steps: np.ndarray
     side = np.sign(np.linalg.det(np.nan_to_num(model.eta(x))))
     crosses = ((side * side[0] < 0) & model.inside_data(x)).any((1, 2, 3))
     strain = 1 / (paces[crosses].min() - paces[1] / 2) if crosses.any() else 0.0
-    return Check(strain, "a step across the data's spread would run into a singular eta")
+    return Check(strain, "a step across half of the data would run into a singular eta")
 
 
 def loop_warnings(model: Linearization, loop: SampledLoop) -> Iterator[str]:
@@ -86,8 +86,8 @@ def choose_bandwidth(
     model: Linearization, dt: float, limits: np.ndarray, loop_at: Callable[[float], SampledLoop]
 ) -> tuple[float, str]:
     """Of the bandwidths that pass every check, the nearest to what the plant's speed calls for; and why."""
-    spreads = model.z(states_in_data(model)).std(0)
-    own, reason = plant_speed(model, spreads, limits)
+    z = model.z(states_in_data(model))
+    own, reason = plant_speed(model, z.std(0), limits)
     speed, error = min(LOOP_LEAD * own, FASTEST / dt), MARGIN + model_error(model)
 
     def hardest(bandwidth: float) -> Check:
@@ -95,7 +95,7 @@ def choose_bandwidth(
         late = JITTER + MARGIN * loop.delay.samples
         return max(
             noise_check(loop, QUIET),
-            singularity_check(model, loop, spreads[loop.chains.heads]),
+            singularity_check(model, loop, np.ptp(z[:, loop.chains.heads], axis=0) / 2),
             decay_check(loop, f"if zeta is off by {100 * error:.2g} %", zeta=error),
             decay_check(loop, f"if eta is off by {100 * error:.2g} %", eta=error),
             decay_check(loop, f"if the delay is off by {late * dt:.2g} s", late=late),

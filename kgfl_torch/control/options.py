@@ -37,16 +37,8 @@ class Options:
 
     def completed(self, model: Linearization) -> Self:
         """Checked, and with the defaults that the kind of design brings."""
-        ready, bandwidth = self.bandwidth is not None, self.bandwidth
-        if ready and any(value is not None for value in (self.poles, self.Q, self.R)):
-            raise KGFLError(
-                "A bandwidth sets every pole. Give it alone, or give poles or Q and R in its place."
-            )
-        if isinstance(bandwidth, str) and bandwidth != "auto":
-            raise KGFLError(f'bandwidth must be a positive number in rad/s, or "auto", not {bandwidth!r}.')
-        if ready and not isinstance(bandwidth, str):
-            bandwidth = positive("bandwidth", bandwidth)
-
+        bandwidth = checked_bandwidth(self.bandwidth, [self.poles, self.Q, self.R])
+        ready = bandwidth is not None
         integral = ready if self.integral is None else self.integral
         if not isinstance(integral, bool):
             raise KGFLError(f"integral must be True or False, not {integral!r}. The poles or Q set its gain.")
@@ -68,6 +60,16 @@ def warn(message: str) -> None:
     modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
     ours = takewhile(lambda module: module.startswith(("kgfl_torch.", "torch.")), modules)
     warnings.warn(message, KGFLWarning, stacklevel=len(list(ours)) + 1)
+
+
+def checked_bandwidth(bandwidth: Any, other_designs: list[Any]) -> float | str | None:
+    if bandwidth is None:
+        return None
+    if any(design is not None for design in other_designs):
+        raise KGFLError("A bandwidth sets every pole. Give it alone, or give poles or Q and R in its place.")
+    if isinstance(bandwidth, str) and bandwidth != "auto":
+        raise KGFLError(f'bandwidth must be a positive number in rad/s, or "auto", not {bandwidth!r}.')
+    return bandwidth if isinstance(bandwidth, str) else positive("bandwidth", bandwidth)
 
 
 def feedback_gain(chains: Chains, poles: Any, Q: Any, R: Any) -> np.ndarray:

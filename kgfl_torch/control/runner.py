@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import repeat
 from numbers import Real
 from typing import Any
 
@@ -45,22 +46,23 @@ class Runner:
 
     def _on_floats(self, measured: Any, reference: Any, memory: Any) -> tuple[Any, Any, Any] | None:
         measured = np.array(measured, dtype=float, ndmin=1)
-        one, few = measured.ndim == 1, measured.ndim == 2 and 0 < len(measured) <= FEW_ROWS and not self.fresh
+        one, few = measured.ndim == 1, measured.ndim == 2 and 0 < len(measured) <= FEW_ROWS
         if not (one or few) or np.ndim(reference if reference is not None else 0) > 1 or not self._float_step:
             return None
         reference = (
             self.law.outer_loop.setpoint if reference is None else np.asarray(reference, dtype=float).tolist()
         )
-        if few:
-            u, status, _ = zip(
-                *(self._float_step(row, reference, ()) for row in measured.tolist()), strict=True
-            )
-            return np.array(u), np.array(status, dtype=int), None
-        if self.fresh and memory is not None and np.ndim(memory) > 1:
+        fresh = memory is None or not self.fresh
+        if not fresh and np.shape(memory)[:-1] != measured.shape[:-1]:
             return None
-        memory = self.fresh if memory is None or not self.fresh else list(map(float, memory))
-        u, status, memory = self._float_step(measured.tolist(), reference, memory)
-        return np.array(u), int(status), memory
+        if one:
+            u, status, memory = self._float_step(
+                measured.tolist(), reference, self.fresh if fresh else list(map(float, memory))
+            )
+            return np.array(u), int(status), memory
+        rows = zip(measured.tolist(), repeat(self.fresh) if fresh else memory.tolist(), strict=False)
+        u, status, memory = zip(*(self._float_step(row, reference, kept) for row, kept in rows), strict=True)
+        return np.array(u), np.array(status, dtype=int), np.array(memory) if self.fresh else None
 
     def _on_tensors(self, measured: Any, reference: Any, memory: Any) -> tuple[Tensor, Tensor, Any]:
         law, like = self.law, self.law.model.transform.K

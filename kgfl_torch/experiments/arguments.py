@@ -19,6 +19,7 @@ from kgfl_torch.options import Options
 
 MOST_VALIDATED_ROWS = 50_000
 COLUMN_OPTIONS = ("inputs", "states", "outputs", "time", "run", "angles", "sheet", "path", "test")
+GAIN_OPTIONS = {"bandwidth", "poles", "Q", "R"}
 
 
 @dataclass(frozen=True)
@@ -120,16 +121,12 @@ def dictionary_of(role: str, chosen: Settings) -> Dictionary | None:
     return functools.reduce(operator.add, parts) if parts else None
 
 
-def controller_options(chosen: Settings, relative_degree: Sequence[int]) -> Settings:
-    """The keyword arguments of `model.controller`, with default poles if nothing sets the gain."""
+def controller_options(chosen: Settings) -> Settings:
+    """The keyword arguments of `model.controller`, with an automatic bandwidth if nothing sets the gain."""
     options = {key: value for key, value in chosen.items() if value is not None}
     if "poles" in options:
         options["poles"] = as_complex(options["poles"])
-    elif "Q" not in options and "R" not in options:
-        options["poles"] = plants.default_poles(
-            [r + (options.get("integral") is True) for r in relative_degree]
-        )
-    return options
+    return options if GAIN_OPTIONS & set(options) else {"bandwidth": "auto"} | options
 
 
 def as_complex(poles: Any) -> Any:

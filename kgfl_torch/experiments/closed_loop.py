@@ -1,6 +1,6 @@
 """A learned controller on the true plant, beside the model-based law."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from kgfl_torch.experiments.config import Settings
 from kgfl_torch.plants.scoring import same_output as same_output
 
 SECONDS = 10
+TIME_CONSTANTS = 15  # of a bandwidth, if that is longer: repeated poles take this long to settle
 
 
 @dataclass(frozen=True)
@@ -25,13 +26,28 @@ def close_loop(
     plant: plants.Plant, controller: Controller, options: Settings, moved: bool
 ) -> ClosedLoop | None:
     """Each measure is given only where it means something. `moved` says that the target is not the origin."""
-    model, observed = controller.model, bool(options.get("observer"))
+    loop = _simulate(plant, controller, options, moved)
+    if not (loop and controller.bandwidth and "settled" in loop.measures):
+        return loop
+    # Two of the measures are defined for the plain law alone. At the default poles they score the model.
+    plain = {key: value for key, value in options.items() if key not in ("bandwidth", "integral")}
+    plain["poles"] = plants.default_poles(controller.model.relative_degree)
+    scored = _simulate(plant, controller.model.controller(**plain), plain, moved) or loop
+    return replace(scored if scored.model_based else loop, measures=scored.measures | loop.measures)
+
+
+def _simulate(
+    plant: plants.Plant, controller: Controller, options: Settings, moved: bool
+) -> ClosedLoop | None:
+    model, bandwidth = controller.model, controller.bandwidth
+    observed = bool(options.get("observer", bandwidth and model.signals.output_only))
     if model.signals.output_only and not observed and model.relative_degree != plant.relative_degree:
         return None  # the plant cannot supply these derivatives of y
     sense = plant.h if observed else plant.z if model.signals.output_only else lambda x: x
-    sampled = observed or options.get("integral") or "dt" in options
+    sampled = bandwidth or observed or options.get("integral") or "dt" in options
     dt = options.get("dt", model.signals.dt) if sampled else 0.01
-    steps, starts = min(max(1, round(SECONDS / dt)), 10_000), plant.starts()
+    seconds = max(SECONDS, TIME_CONSTANTS / bandwidth) if bandwidth else SECONDS
+    steps, starts = min(max(1, round(seconds / dt)), 10_000), plant.starts()
 
     def law(x: Tensor) -> Tensor:
         return torch.from_numpy(controller(sense(x).numpy()))  # NumPy takes the controller's fast path

@@ -32,6 +32,7 @@ class Outcome:
     runs: dict[str, Validation]
     linear_runs: dict[str, Validation]
     loop: ClosedLoop | None
+    design: list[str]  # the controller's notes
     remarks: list[str]
     seconds: float
 
@@ -55,6 +56,7 @@ class Outcome:
             **{f"{kind}_error": worst(run) for kind, run in self.runs.items()},
             **{f"linear_{kind}_error": worst(run) for kind, run in self.linear_runs.items()},
             **(self.loop.measures if self.loop else {}),
+            "controller": self.design,
             "fit_seconds": self.seconds,
             "row_residuals": diagnosis.row_residuals,
             "relative_degree": model.relative_degree,
@@ -103,7 +105,7 @@ class Outcome:
         if failed := 1 - measures.get("settled", 1) + measures.get("diverged", 0):
             yield (
                 f"On the true plant, {100 * failed:.0f} % of the starts do not settle at the target. "
-                "Try other poles, or a richer dictionary."
+                "Try another bandwidth or other poles, or a richer dictionary."
             )
 
 
@@ -113,7 +115,7 @@ def worst(run: Validation) -> float:
 
 
 def assess(model: Linearization, experiment: Experiment, settings: Settings, seconds: float) -> Outcome:
-    options, loop = controller_options(settings["controller"], model.relative_degree), None
+    options, loop = controller_options(settings["controller"]), None
     with warnings.catch_warnings(record=True, action="always", category=KGFLWarning) as caught:
         try:
             controller = model.controller(**options)
@@ -140,7 +142,8 @@ def assess(model: Linearization, experiment: Experiment, settings: Settings, sec
                 **reading_of(model),
             )
             linear_runs = {kind: validate(linear, data, h) for kind, h in horizons.items()}
-    return Outcome(model, experiment, horizon, runs, linear_runs, loop, remarks, seconds)
+    design = controller.notes if controller else []
+    return Outcome(model, experiment, horizon, runs, linear_runs, loop, design, remarks, seconds)
 
 
 def reading_of(model: Linearization) -> Settings:

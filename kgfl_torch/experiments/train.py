@@ -7,7 +7,7 @@ from typing import Any
 
 from kgfl_torch.analysis.equations import equations
 from kgfl_torch.control.design import Chains
-from kgfl_torch.control.options import feedback_gain, input_limits
+from kgfl_torch.control.options import checked_bandwidth, feedback_gain, input_limits
 from kgfl_torch.data.windows import Windows
 from kgfl_torch.errors import KGFLError, check_choice
 from kgfl_torch.experiments import ranks
@@ -31,6 +31,8 @@ def train(settings: Settings, folder: Path) -> None:
     print(f"Held-out residual: {100 * outcome.model.diagnosis.residual:.3g} %")
     print(*outcome.model.diagnosis.notes, sep="\n")
     print(f"\nSimulated on {outcome.experiment.origin}:\n{table(outcome.prediction_rows())}")
+    if outcome.design:
+        print("\nController:", *outcome.design, sep="\n")
     if outcome.loop:
         measures = (f"{name} {cell(value)}" for name, value in outcome.loop.measures.items())
         print(f"\nClosed loop on the true plant: {', '.join(measures)}")
@@ -79,9 +81,10 @@ def solver_of(settings: Settings, folder: Path) -> Any:
     def solve(problem: Problem, sample: Windows, data: Iterable[Windows]) -> Solution:
         # Wrong poles or limits should not cost a training.
         degrees = problem.transform.degrees
-        options = controller_options(settings["controller"], degrees)
-        chains = Chains(degrees, options.get("integral") is True, None)
-        feedback_gain(chains, *(options.get(key) for key in ("poles", "Q", "R")))
+        options = controller_options(settings["controller"])
+        design = [options.get(key) for key in ("poles", "Q", "R")]
+        if checked_bandwidth(options.get("bandwidth"), design) is None:
+            feedback_gain(Chains(degrees, options.get("integral") is True, None), *design)
         input_limits(options.get("limits"), len(degrees))
         try:
             return training(problem, sample, data)

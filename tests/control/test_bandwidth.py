@@ -87,6 +87,17 @@ def test_auto_speeds_up_to_dominate_dynamics_that_are_in_doubt(exact_model):
     assert "zeta is off by 30 %" in " ".join(unsure.notes)
 
 
+def test_auto_keeps_the_loop_on_its_side_of_a_singular_eta(van_der_pol, run_loop):
+    def rate(x, u):
+        return [x[1], -x[0] + (1 - x[0] ** 2) * x[1] / 2 + (1 - x[1] ** 2) * u[0]]
+
+    controller = van_der_pol.controller(bandwidth="auto")
+    assert "singular eta" in " ".join(controller.notes)
+    x, _ = run_loop(rate, lambda x, t: controller(x), [2, 0], 3000)
+    assert 0.5 < abs(x[:, 1]).max() < 1
+    np.testing.assert_allclose(x[-1], 0, atol=1e-3)
+
+
 def test_a_loop_that_the_hold_breaks_is_flagged(exact_model, run_loop):
     model = exact_model((2,), ["x1", "x2"], ["-10000*x1 - x2"], ["10000"])
     with pytest.warns(KGFLWarning, match="hold"):

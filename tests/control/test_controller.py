@@ -151,6 +151,15 @@ def test_the_observer_finds_the_velocity_and_reset_forgets_it(pendulum, run_loop
         controller([0.0])
 
 
+def test_a_few_rows_keep_their_own_memories_on_floats_as_on_tensors(pendulum):
+    controller, y = pendulum.controller(bandwidth=3), np.random.default_rng(0).normal(0, 0.1, (6, 3, 1))
+    on_floats = [controller(rows) for rows in y]
+    with pytest.raises(KGFLError, match="reset"):
+        controller(y[0, :2])
+    controller.reset()
+    np.testing.assert_allclose([controller(rows).tolist() for rows in torch.tensor(y)], on_floats, atol=1e-10)
+
+
 @pytest.mark.parametrize("bad", [np.nan, np.inf, 1e200])
 def test_a_bad_sample_is_flagged_and_leaves_the_memory_alone(van_der_pol, bad):
     controller, clean = (van_der_pol.controller(Q=1, integral=True, limits=(-9, 9)) for _ in range(2))

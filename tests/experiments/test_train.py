@@ -11,7 +11,7 @@ from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_s
 import kgfl_torch as kgfl
 from kgfl_torch.cli import main
 from kgfl_torch.experiments import closed_loop
-from kgfl_torch.plants import VanDerPol
+from kgfl_torch.plants import Pendulum, VanDerPol
 
 NAMES = ["<script>alert(1)</script>", r"$\frac{$ {{7*7}}"]
 SETTLED = ["hold=held", "delay=0", "window=1", "dictionary.order=2"]
@@ -104,6 +104,21 @@ def test_export_takes_the_runs_controller_unless_told_otherwise(file_run, tmp_pa
         np.testing.assert_allclose(exported, model.controller(**gain, limits=(-3, 3))(x), atol=1e-5)
     assert main(["export", f"model={folder / 'model.safetensors'}", f"to={tmp_path / 'law.c'}"]) == 0
     assert (tmp_path / "law.h").exists()
+
+
+def test_without_a_design_export_chooses_a_bandwidth_and_says_why(tmp_path, capsys):
+    model = kgfl.fit(Pendulum().collect())
+    model.save(path := tmp_path / "pendulum.safetensors")
+    chosen = model.controller(bandwidth="auto")
+    assert main(["export", f"model={path}", f"to={tmp_path / 'law.c'}"]) == 0
+    assert chosen.notes[1] in capsys.readouterr().out
+    expected, _ = chosen.export(tmp_path / "expected" / "law.c")
+    assert (tmp_path / "law.c").read_text() == expected.read_text()
+
+    onnxruntime, x = pytest.importorskip("onnxruntime"), np.array([[0.3, -0.2]])
+    assert main(["export", f"model={path}", f"to={tmp_path / 'law.onnx'}"]) == 0
+    exported = onnxruntime.InferenceSession(tmp_path / "law.onnx").run(None, {"x": x})[0]
+    np.testing.assert_allclose(exported, model.controller([-chosen.bandwidth] * 2, dt=0.01)(x))
 
 
 def test_a_stream_holds_out_its_last_file_and_a_bad_prediction_is_a_warning(tmp_path):
