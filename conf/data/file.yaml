@@ -1,9 +1,9 @@
 name: file
-path: null  # a file, a list of files, a folder or a glob
+path: null  # a file, a list of files, a folder or a glob; files with different signals are joined
 inputs: null  # column names, such as [torque]
 states: null  # such as [pos,vel]
 outputs: null  # beside the states, or in their place
-time: null  # the column of time stamps
+time: null  # the column of time stamps; by default, each signal's own clock
 dt: null  # the sampling interval in seconds, in place of time
 run: null  # a column that numbers the runs
 angles: null  # wrapped angles, such as [pos]; by default they are detected

@@ -8,6 +8,7 @@ from kgfl_torch.data.runs import Runs, chunks
 from kgfl_torch.errors import KGFLError
 
 GAP = 5.0  # a jittered clock has a gap where a step is this many times the typical one
+RARE = 0.02  # stamps that repeat in more of the steps are a habit of the logger, and no mishap
 Locate = Callable[[int], str]
 
 
@@ -35,12 +36,26 @@ def repeats(t: np.ndarray, runs: Runs, locate: Locate) -> np.ndarray:
     """The steps at which time stands still. A clock that is coarser than the sampling is refused."""
     still = runs.find(t, lambda step: step == 0)
     steps = int((runs.lengths - 1).sum())
-    if len(still) > max(2, 0.02 * steps) or len(still) == steps:
+    if len(still) > max(2, RARE * steps) or len(still) == steps:
+        shares = runs.stretches(still).lengths
+        even = (
+            len(still) >= steps / 3
+            and np.mean(np.abs(shares - shares.mean()) <= 1 + shares.mean() / 4) > 0.75
+        )
         raise KGFLError(
             f"The time stamp repeats in {len(still)} of {steps} steps, first at {locate(still[0])}. "
-            "If the stamps are too coarse and the rate is steady, give dt in their place."
+            + (
+                "If the stamps are too coarse and the rate is steady, give dt in their place."
+                if even
+                else "Keep one row for each stamp, or log a finer clock."
+            )
         )
     return still
+
+
+def is_coarse(stamps: np.ndarray, step: float) -> bool:
+    """Whether a step this long is one unit of the stamps' last digit, so that they hide any lost rows."""
+    return last_digit(stamps - stamps[0], 1.1 * step, np.spacing(np.abs(stamps).max())) > step / 1.1
 
 
 def gaps(t: np.ndarray, runs: Runs, locate: Locate) -> np.ndarray:
@@ -80,8 +95,8 @@ def steady_step(t: np.ndarray, runs: Runs) -> float | None:
     largest = max(np.abs(first).max(), np.abs(last).max())
     spacing = min(float(np.spacing(np.float32(largest) if single else largest)), dt / 8)
     if _on_grid(t, runs, dt, 1e-4 * dt + 2 * spacing):
-        return _shortest(dt, spacing * len(first) / steps + 1e-13 * dt)
-    tick = _last_digit(stamps - stamps[0], dt, spacing)
+        return shortest(dt, spacing * len(first) / steps + 1e-13 * dt)
+    tick = last_digit(stamps - stamps[0], dt, spacing)
     # When a step is a few whole ticks, a slip of one tick is a late sample, not rounding.
     rounded = tick <= dt / 10 or abs(dt / tick - round(dt / tick)) > 0.05
     return dt if tick and rounded and _on_grid(t, runs, dt, tick + 2 * spacing) else None
@@ -99,15 +114,15 @@ def _on_grid(t: np.ndarray, runs: Runs, dt: float, tolerance: float) -> bool:
     return True
 
 
-def _last_digit(stamps: np.ndarray, dt: float, spacing: float) -> float:
-    """The largest power of ten below dt of which all stamps are multiples, or 0."""
-    for tick in 10.0 ** (np.floor(np.log10(dt)) - np.arange(5)):
-        if np.abs(stamps - tick * (stamps / tick).round()).max() <= 1e-6 * tick + 2 * spacing:
+def last_digit(values: np.ndarray, size: float, spacing: float, digits: int = 5) -> float:
+    """The largest power of ten, up to `size`, of which all values are multiples. 0 if none of `digits` is."""
+    for tick in 10.0 ** (np.floor(np.log10(size)) - np.arange(digits)):
+        if np.abs(values - tick * (values / tick).round()).max() <= 1e-6 * tick + 2 * spacing:
             return float(tick)
     return 0.0
 
 
-def _shortest(value: float, tolerance: float) -> float:
+def shortest(value: float, tolerance: float) -> float:
     """The number with the fewest digits within the tolerance: 0.01 rather than 0.0099999998."""
     roundings = (float(f"{value:.{digits}g}") for digits in range(1, 18))
     return next(rounded for rounded in roundings if abs(rounded - value) <= tolerance)

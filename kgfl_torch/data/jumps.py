@@ -14,16 +14,26 @@ def wrap_period(signal: np.ndarray, runs: Runs) -> float | None:
     """2 pi or 360, if the signal (P,) stays within one turn and moves on smoothly once unwrapped."""
     extent = np.ptp(signal[runs.sample()])
     turn = next((turn for turn in TURNS if extent <= 1.1 * turn), None)
-    if turn is None:
+    if turn is None or not len(wraps(signal, runs, turn)):
         return None
-    steps = runs.find(signal, lambda change: np.abs(change) > turn / 2)[:CHUNK]
-    if not len(steps) or np.ptp(runs.take(signal)) > 1.1 * turn:
-        return None
-    around = np.abs(_changes(signal, _window(steps, runs), np.array(turn)))
-    across, beside = around[:, SIDE], np.delete(around, SIDE, axis=1).max(axis=1)
-    smooth = (across <= 3 * beside + 0.005 * turn) & (np.maximum(across, beside) < turn / 4)
-    # The other large steps may be seams.
-    return turn if smooth.mean() >= 0.1 else None
+    return turn if np.ptp(runs.take(signal)) <= 1.1 * turn else None
+
+
+def wraps(signal: np.ndarray, runs: Runs, period: float) -> np.ndarray:
+    """The steps at which the signal wraps with this period, or none if it does not do so convincingly."""
+    steps = runs.find(signal, lambda change: np.abs(change) > period / 2)
+    if not 0 < len(steps) <= max(CHUNK, len(signal) // 20):  # so many are noise, and would fill the memory
+        return steps[:0]
+    around = _changes(signal, _window(steps, runs), np.array(period))
+    across, beside = np.abs(around[:, SIDE]), np.abs(np.delete(around, SIDE, axis=1)).max(axis=1)
+    smooth = (across <= 3 * beside + 0.005 * period) & (np.maximum(across, beside) < period / 4)
+    if smooth.mean() < 0.25:  # the other large steps may be seams
+        return steps[:0]
+    # A voltage that switches by about one period leaves, once unwrapped, the same small jolt every time.
+    jolts = np.abs(around - np.median(around, axis=1, keepdims=True))[smooth]
+    usual = np.quantile(np.delete(jolts, SIDE, axis=1), 0.7)
+    convincing = np.median(jolts[:, SIDE]) <= min(2.5 * usual + 0.002 * period, period / 20)
+    return steps[smooth] if convincing else steps[:0]
 
 
 def seams(
@@ -99,6 +109,8 @@ class _Judge:
         kink = bends[:, own].min(axis=1) - CONTRAST * np.maximum(
             np.delete(bends, own, 1).max(axis=1), self.bend
         )
+        # A corner between two rows bends both the same way. The signal is whole there, as if interpolated.
+        kink[np.diff(changes, axis=1)[:, own].prod(axis=1) > 0] = 0
         kink[window[:, SIDE + 2] - window[:, SIDE - 2] < 4] = 0  # one side has no bend to compare with
         pushes = np.abs(np.diff(self.u[window[:, SIDE - 2 : SIDE + 1]], axis=1)).max(axis=1)
         return steps[(np.maximum(jump, kink) > 2 * pushes @ self.gain).any(axis=1)]

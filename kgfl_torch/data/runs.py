@@ -45,23 +45,39 @@ class Runs:
 
     def find(self, values: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The steps inside runs at which `test` holds for the change of `values`, in any column."""
-        width = values.size // len(values)
+        width = int(np.prod(values.shape[1:]))
         found = [np.empty(0, np.int64)]
         for a, b in chunks(len(values) - 1):
             steps = a + np.flatnonzero(test(values[a + 1 : b + 1] - values[a:b])) // width
-            steps = steps[np.diff(steps, prepend=-1) > 0]
-            found.append(steps[self.contain(steps)])
+            if len(steps):
+                steps = steps[np.diff(steps, prepend=-1) > 0]
+                found.append(steps[self.contain(steps)])
         return np.concatenate(found)
 
     def sample(self) -> np.ndarray:
         """Steps from all over the runs, or every step of a short log."""
         before = np.cumsum(self.lengths - 1)
-        total = before[-1]
+        total = before[-1] if len(before) else 0
         # Multiples of the golden ratio spread evenly and lock on to no period of the data.
         spread = (np.arange(SAMPLE) * 0.6180339887498949 % 1 * total).astype(np.int64)
         chosen = np.arange(total) if total <= SAMPLE else np.sort(spread)
         run = np.searchsorted(before, chosen, side="right")
         return self.stops[run] - 1 - (before[run] - chosen)
+
+    def among(self, rows: np.ndarray) -> "Runs":
+        """The same runs, in an array that holds only these rows."""
+        return Runs(np.searchsorted(rows, self.starts), np.searchsorted(rows, self.stops))
+
+    def spacings(self, places: np.ndarray) -> np.ndarray:
+        """The distance from each of these places to the next one in its run."""
+        return np.diff(places)[np.diff(self.of(places)) == 0]
+
+    def stretches(self, rows: np.ndarray) -> "Runs":
+        """These rows, grouped where they follow each other in one run."""
+        if not len(rows):
+            return Runs(rows, rows)
+        ends = (np.diff(rows) > 1) | ~self.contain(rows[:-1])
+        return Runs(rows[np.r_[True, ends]], rows[np.r_[ends, True]] + 1)
 
     def cut(self, steps: np.ndarray) -> "Runs":
         """Break the runs at these distinct steps."""

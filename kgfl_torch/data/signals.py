@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kgfl_torch.data import clock
+from kgfl_torch.data import clock, times
 from kgfl_torch.data.breaks import RawLog
 from kgfl_torch.data.runs import Runs, chunks
 from kgfl_torch.errors import KGFLError
@@ -26,8 +26,10 @@ class Signal:
     names: tuple[str, ...] = ()
 
 
-def gather(given: dict[str, Any], names: dict[str, Any], t: Any) -> tuple[RawLog, float | None]:
-    """The log of the user's x, y and u; and the step, if all runs share one uniform `t`."""
+def gather(
+    given: dict[str, Any], names: dict[str, Any], t: Any, dt: Any = None, time_unit: str | None = None
+) -> RawLog:
+    """The log of the user's x, y and u, with its clock in seconds."""
     given = {label: value for label, value in given.items() if value is not None}
     leader = next(iter(given))
     count = len(given[leader]) if _holds_runs(given[leader], given["u"]) else None
@@ -39,19 +41,35 @@ def gather(given: dict[str, Any], names: dict[str, Any], t: Any) -> tuple[RawLog
     labels = {label: _names(label, names[label], signals.get(label)) for label in NAME_OPTIONS}
     check_distinct(labels, values)
     if t is None:
-        return RawLog(values, labels, None, lengths), None
+        return RawLog(values, labels, None, lengths, positive("dt", dt))
+    stamps, doubt = _seconds(t, count, time_unit)
+    step = None
+    if len(lengths) > 1 and len(stamps.lengths) == 1 and (lengths == stamps.lengths).all():
+        shared = stamps.values[:, 0].astype(float)
+        if len(shared) > 1 and np.isfinite(shared).all():
+            step = clock.steady_step(shared, Runs.tiling(stamps.lengths))
+        if not step:
+            stamps = Signal(np.tile(stamps.values, (len(lengths), 1)), lengths)
+    log = RawLog(values, labels, None if step else _align("t", stamps, leader, lengths)[:, 0], lengths, step)
+    if doubt:
+        log.notes[doubt] = True
+    return log
+
+
+def _seconds(t: Any, count: int | None, unit: str | None) -> tuple[Signal, str | None]:
+    """The stamps in seconds, and a note if their unit is in doubt."""
     stamps = _flatten("t", t, count)
     if stamps.values.shape[1] != 1:
         raise KGFLError(
             f"t has shape {stamps.values.shape}. Give (samples,), (runs, samples) or a list of runs."
         )
-    if len(lengths) > 1 and len(stamps.lengths) == 1 and (lengths == stamps.lengths).all():
-        shared = stamps.values[:, 0].astype(float)
-        usable = len(shared) > 1 and np.isfinite(shared).all()
-        if step := usable and clock.steady_step(shared, Runs.tiling(stamps.lengths)):
-            return RawLog(values, labels, None, lengths), step
-        stamps = Signal(np.tile(stamps.values, (len(lengths), 1)), lengths)
-    return RawLog(values, labels, _align("t", stamps, leader, lengths)[:, 0], lengths), None
+    first = t[0] if _is_list(t) else t
+    if not hasattr(first, "detach") and times.are_times(np.asarray(first)):
+        return stamps, None
+    unit, doubt = (
+        (times.known_unit(unit), None) if unit else times.array_unit(stamps.values[:, 0], *stamps.names)
+    )
+    return (stamps if unit == "s" else Signal(stamps.values * times.SECONDS[unit], stamps.lengths)), doubt
 
 
 def positive(option: str, value: Any) -> float:
@@ -96,18 +114,13 @@ def _array(label: str, value: Any) -> np.ndarray:
         value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
-        if (
-            array.dtype == object
-            and array.size
-            and isinstance(array.flat[0], datetime.date | datetime.timedelta)
-        ):
-            array = (array - array.flat[:1]).astype("timedelta64[ns]")
-        elif array.dtype == object:
+        dated = array.dtype.kind in "mMOU" and label.split()[-1] == "t" and times.are_times(array)
+        if array.dtype == object and not dated:
             array = (value.to_numpy(na_value=np.nan) if hasattr(value, "to_numpy") else array).astype(float)
     except (TypeError, ValueError, RuntimeError) as error:
         raise KGFLError(f"{label} is not an array of numbers ({error}). Give {SHAPES}.") from error
-    if array.dtype.kind in "mM" and array.size and label.split()[-1] == "t":
-        return (array - array.flat[np.isnat(array).argmin()]) / np.timedelta64(1, "s")
+    if dated:
+        return times.elapsed([times.parse_times(array.ravel(), label)])[0].reshape(array.shape)
     if array.dtype.kind not in "fiub":
         raise KGFLError(f"{label} must hold real numbers, but it holds {array.dtype}. Convert it first.")
     return array
@@ -157,8 +170,8 @@ def _join(label: str, runs: Sequence[Any]) -> Signal:
     names = _labels(runs[0])
     arrays = []
     for number, run in enumerate(runs, start=1):
-        theirs = _labels(run)
-        if names and theirs and theirs != names and run.ndim == 2:
+        theirs = names and _labels(run)
+        if theirs and theirs != names and run.ndim == 2:
             if set(theirs) != set(names):
                 raise KGFLError(
                     f"Run {number} of {label} has the columns {list(theirs)}, but run 1 has {list(names)}. "

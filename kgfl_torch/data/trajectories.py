@@ -7,11 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from kgfl_torch.data import clock, faults
+from kgfl_torch.data import clock
+from kgfl_torch.data.alignment import align
 from kgfl_torch.data.breaks import RawLog
 from kgfl_torch.data.columns import column_fault
+from kgfl_torch.data.faults import find_clipping, mend_readings
+from kgfl_torch.data.keywords import checks_keywords
+from kgfl_torch.data.redundant import drop_feedthrough, join_sines_and_cosines
 from kgfl_torch.data.runs import Runs
 from kgfl_torch.data.signals import as_names, gather, positive
+from kgfl_torch.data.stamps import mend_stamps
 from kgfl_torch.errors import KGFLError, KGFLWarning, check_choice
 
 Names = str | Iterable[str]
@@ -25,8 +30,9 @@ class Trajectories:
 
     A signal is (samples,), (samples, width), (runs, samples, width) or a list of runs, as NumPy arrays,
     tensors or pandas objects. `u` may have one row fewer: row k acts from sample k to sample k + 1.
-    Give either the stamps `t` or the interval `dt`, in seconds. `angles` names the wrapped angles, or maps
-    names to periods other than 2 pi. By default they are detected.
+    Give either the stamps `t` or the interval `dt`, in seconds. Stamps may have another `time_unit`.
+    `angles` names the wrapped angles, or maps names to periods other than 2 pi. By default they are detected.
+    NaN is an empty cell: signals that have their own clocks are brought onto that of the slowest sensor.
 
     Attributes:
         x, y, u: (P, n), (P, p) and (P, m), finite float64, all runs end to end. `x` or `y` may be None.
@@ -40,6 +46,7 @@ class Trajectories:
         repairs: the notes to check, on rows that were lost and readings that were not believed.
     """
 
+    @checks_keywords
     def __init__(
         self,
         x: Any = None,
@@ -52,59 +59,52 @@ class Trajectories:
         input_names: Names | None = None,
         output_names: Names | None = None,
         angles: Angles | None = None,
+        time_unit: str | None = None,
     ) -> None:
         if u is None or (x is None and y is None):
             raise KGFLError("Trajectories need the inputs u, and the states x or the outputs y.")
         if (t is None) == (dt is None):
             got = "neither" if t is None else "both"
             raise KGFLError(f"Give either the time stamps t or the sampling interval dt; got {got}.")
+        if time_unit is not None and t is None:
+            raise KGFLError("time_unit is the unit of the stamps t. Give dt in seconds, without it.")
         names = {"x": state_names, "u": input_names, "y": output_names}
-        log, step = gather({"x": x, "y": y, "u": u}, names, t)
-        self._settle(log, step if dt is None else dt, angles)
+        self._settle(gather({"x": x, "y": y, "u": u}, names, t, dt, time_unit), angles)
         self.check_columns()
         for note in self.notes:
-            warnings.warn(note, KGFLWarning, stacklevel=2)
+            warnings.warn(note, KGFLWarning, stacklevel=3)
 
     @classmethod
-    def _from_log(cls, log: RawLog, dt: float | None, angles: Angles | None) -> "Trajectories":
+    def _from_log(cls, log: RawLog, angles: Angles | None) -> "Trajectories":
         """For the readers, to whom a constant column is no error: it may vary in the next file."""
         data = cls.__new__(cls)
-        data._settle(log, dt, angles)
+        data._settle(log, angles)
         return data
 
-    def _settle(self, log: RawLog, dt: float | None, angles: Angles | None) -> None:
-        dt = None if dt is None else positive("dt", dt)
-        self.state_names, self.input_names, self.output_names = (log.names[label] for label in "xuy")
-        with np.errstate(over="ignore", invalid="ignore"):
-            log.drop_copies()
+    def _settle(self, log: RawLog, angles: Angles | None) -> None:
+        """Mend the stamps and the readings, come onto one clock, and cut at every break."""
+        periods = _given_periods(log, angles)
+        with np.errstate(all="ignore"):
+            mend_stamps(log)
+            mend_readings(log, periods)
+            align(log, periods)
             log.drop_missing()
             log.cut_at_clock_breaks()
-            self.periods = _periods(log, angles)
-            log.cut_at_seams(self.periods)
-            if log.t is not None:
-                dt = clock.steady_step(log.t, log.runs)
+            periods |= _found_periods(log, angles, periods) | join_sines_and_cosines(log)
+            drop_feedthrough(log)
+            log.cut_at_seams(periods)
+            self.clipped = find_clipping(log, periods)
+            dt = log.dt if log.t is None else clock.steady_step(log.t, log.runs)
+        self.state_names, self.input_names, self.output_names = (log.names[label] for label in "xuy")
+        self.periods = periods
         self.t = log.t if dt is None else None
         self.dt = dt or clock.typical_step(np.asarray(log.t), log.runs)
         self.x, self.y, self.u = log.values.get("x"), log.values.get("y"), log.values["u"]
         self._keep(log.runs)
         if log.lone_rows:
-            log.notes.append(f"Dropped {log.lone_rows} run(s) of a single row.")
-        self.clipped = self._find_clipping(log)
+            log.repair(f"Dropped {log.lone_rows} run(s) of a single row")
         self.notes = tuple(log.notes)
-        self.repairs = tuple(note for note in self.notes if not note.startswith(ANGLES_NOTE))
-
-    def _find_clipping(self, log: RawLog) -> dict[str, tuple[float, float]]:
-        clipped: dict[str, tuple[float, float]] = {}
-        for names, values in (self.state_names, self.x), (self.output_names, self.y):
-            for name, signal in zip(names, () if values is None else values.T, strict=True):
-                bounds = faults.clipping(signal, Runs(self.starts, self.stops))
-                if np.isfinite(bounds).any() and name not in self.periods | clipped:
-                    clipped[name] = bounds
-                    log.notes.append(
-                        f"{name!r} is clipped at {' and '.join(f'{b:g}' for b in bounds if np.isfinite(b))} "
-                        f"in {np.isin(signal, bounds).sum()} samples, which are not believed."
-                    )
-        return clipped
+        self.repairs = tuple(note for note, is_repair in log.notes.items() if is_repair)
 
     def _keep(self, runs: Runs) -> None:
         self.x, self.y, self.t = (
@@ -164,21 +164,24 @@ class Trajectories:
         return f"Trajectories({', '.join(parts)})"
 
 
-def _periods(log: RawLog, angles: Angles | None) -> dict[str, float]:
-    """The periods that the user gave, or else those that the data shows."""
-    candidates = dict.fromkeys(log.names["x"] + log.names["y"])
-    if angles is None:
-        periods = log.wraps(set(candidates))
-        if periods:
-            listed = ", ".join(f"{name!r} (period {period:.4g})" for name, period in periods.items())
-            log.notes.append(f"{ANGLES_NOTE}: {listed}. Set angles= to confirm or change this.")
-        return periods
-    names = as_names("angles", angles)
+def _given_periods(log: RawLog, angles: Angles | None) -> dict[str, float]:
+    names = () if angles is None else as_names("angles", angles)
     for name in names:
-        check_choice("angle", name, candidates)
+        check_choice("angle", name, log.named("xy"))
     if isinstance(angles, Mapping):
         return {name: positive(f"The period of {name!r}", angles[name]) for name in names}
-    for name, period in log.wraps(set(names)).items():
+    return dict.fromkeys(names, 2 * np.pi)
+
+
+def _found_periods(log: RawLog, angles: Angles | None, given: dict[str, float]) -> dict[str, float]:
+    """The periods that the data shows. Where the user has named the angles, they are only checked."""
+    if angles is None:
+        periods = log.wraps(set(log.named("xy")))
+        if periods:
+            listed = ", ".join(f"{name!r} (period {period:.4g})" for name, period in periods.items())
+            log.note(f"{ANGLES_NOTE}: {listed}. Set angles= to confirm or change this")
+        return periods
+    for name, period in log.wraps(set() if isinstance(angles, Mapping) else set(given)).items():
         if period == 360:
             raise KGFLError(f"{name!r} wraps at 360, not at 2 pi. Give angles={{{name!r}: 360}}.")
-    return dict.fromkeys(names, 2 * np.pi)
+    return {}

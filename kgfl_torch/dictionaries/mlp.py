@@ -14,6 +14,8 @@ from kgfl_torch.errors import KGFLError, check_choice
 
 # All smooth, because D(x) differentiates the features again and again.
 ACTIVATIONS = {"tanh": (torch.tanh, sympy.tanh), "sin": (torch.sin, sympy.sin)}
+MAX_LAYERS = 64
+MAX_WEIGHTS = 5_000_000  # training keeps several copies, and an exported law spells out each one
 
 
 class MLP(Dictionary):
@@ -28,6 +30,12 @@ class MLP(Dictionary):
         if not widths or not all(isinstance(width, Integral) and width > 0 for width in widths):
             raise KGFLError(f"hidden must list positive layer widths, such as [32, 32], not {hidden!r}.")
         check_size(max(widths))
+        weights = sum(int(a) * int(b) for a, b in pairwise(widths))
+        if len(widths) > MAX_LAYERS or weights > MAX_WEIGHTS:
+            raise KGFLError(
+                f"The MLP has {len(widths):,} layers with {weights:,} weights, and the limits are "
+                f"{MAX_LAYERS} and {MAX_WEIGHTS:,}. Use fewer or narrower layers, such as [64, 64]."
+            )
         check_choice("activation", activation, ACTIVATIONS)
         self.hidden, self.activation = [int(width) for width in widths], activation
 

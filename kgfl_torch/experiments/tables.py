@@ -14,6 +14,7 @@ def table(rows: list[Row]) -> str:
     """A Markdown table, which also reads well in a terminal. A row may lack some columns."""
     heads = list(dict.fromkeys(key for row in rows for key in row))
     lines = [heads, *([cell(row.get(key)) for key in heads] for row in rows)]
+    lines = [[" ".join(text.splitlines()).replace("|", r"\|") for text in line] for line in lines]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)

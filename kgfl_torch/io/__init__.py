@@ -1,19 +1,21 @@
-"""Logs in files: text tables, LabVIEW, Excel, Parquet, NumPy and MATLAB."""
+"""Logs in files: text tables, serial captures, workbooks, named arrays, and the topics of robots."""
 
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, overload
+from typing import overload
 
+from kgfl_torch.data.keywords import checks_keywords
 from kgfl_torch.data.trajectories import Angles, Names, Trajectories
 from kgfl_torch.errors import KGFLWarning
-from kgfl_torch.io.assemble import assemble
+from kgfl_torch.io.assemble import Units, assemble
 from kgfl_torch.io.files import Paths, check_size, find_files
 from kgfl_torch.io.request import Request
 
 __all__ = ["read", "stream"]
 
 
+@checks_keywords
 def read(
     path: Paths,
     *,
@@ -31,10 +33,12 @@ def read(
 ) -> Trajectories:
     """Read a file, a list of files, a glob or a folder. Each file begins a new run.
 
+    Files with different signals are joined on their time, and signals on different clocks are aligned.
+
     Args:
         inputs, states, outputs: the columns, which name the signals. Give inputs, and states or outputs.
-        time, dt: the column of time stamps, or the sampling interval in seconds. With neither, the file's
-            own clock is used: a column `t`, `time` or `timestamp`, or a stored interval.
+        time, dt: the column of time stamps, or the sampling interval in seconds. With neither, each signal's
+            own clock is used: a column such as `time`, `time_ms` or `timestamp`, or a stored interval.
         run: a column whose value changes from run to run.
         angles: as for `Trajectories`.
         time_unit: s, ms, us, ns, min, h or d, when the file does not say.
@@ -43,20 +47,35 @@ def read(
         sheet: of a workbook, when several sheets have the columns.
     """
     request = Request(inputs, states, outputs, time, dt, run, angles, time_unit, decimal, encoding, sheet)
-    return _read(find_files(path), request)
+    return _read(find_files(path), request, {})
 
 
-def stream(path: Paths, **options: Any) -> Sequence[Trajectories]:
+@checks_keywords
+def stream(
+    path: Paths,
+    *,
+    inputs: Names | None = None,
+    states: Names | None = None,
+    outputs: Names | None = None,
+    time: str | None = None,
+    dt: float | None = None,
+    run: str | None = None,
+    angles: Angles | None = None,
+    time_unit: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Sequence[Trajectories]:
     """Like `read`, with one item a file. A file is read each time that it is asked for, and not kept."""
-    request = Request(**options)
+    request = Request(inputs, states, outputs, time, dt, run, angles, time_unit, decimal, encoding, sheet)
     files = find_files(path)
     check_size(max(file.stat().st_size for file in files), "The largest file")
-    return _Stream(files, request)
+    return _Stream(files, request, {})
 
 
 class _Stream(Sequence[Trajectories]):
-    def __init__(self, files: list[Path], request: Request) -> None:
-        self._files, self._request = files, request
+    def __init__(self, files: list[Path], request: Request, units: Units) -> None:
+        self._files, self._request, self._units = files, request, units
 
     def __len__(self) -> int:
         return len(self._files)
@@ -67,18 +86,18 @@ class _Stream(Sequence[Trajectories]):
     def __getitem__(self, index: slice) -> Sequence[Trajectories]: ...
     def __getitem__(self, index: int | slice) -> Trajectories | Sequence[Trajectories]:
         if isinstance(index, slice):
-            return _Stream(self._files[index], self._request)
-        return _read([self._files[index]], self._request)
+            return _Stream(self._files[index], self._request, self._units)
+        return _read([self._files[index]], self._request, self._units)
 
     def __repr__(self) -> str:
         return f"<stream of {len(self)} file(s)>"
 
 
-def _read(files: list[Path], request: Request) -> Trajectories:
+def _read(files: list[Path], request: Request, units: Units) -> Trajectories:
     check_size(
         sum(file.stat().st_size for file in files), files[0].name if len(files) == 1 else "The set of files"
     )
-    data = assemble(files, request)
+    data = assemble(files, request, units)
     for note in data.notes:
-        warnings.warn(note, KGFLWarning, stacklevel=3)
+        warnings.warn(note, KGFLWarning, stacklevel=4)
     return data

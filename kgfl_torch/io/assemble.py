@@ -1,178 +1,162 @@
-"""From files to trajectories: pick each file's format, then join its columns, clock and runs."""
+"""From files to trajectories. A file holds runs of all the signals, or one topic of a recording."""
 
 import re
-import zipfile
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from kgfl_torch.data.signals import gather, positive
+from kgfl_torch.data.signals import gather
 from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.errors import KGFLError
-from kgfl_torch.io import arrays, matlab, sheets, text, times
-from kgfl_torch.io.cells import are_dates, decimal_mark, number
-from kgfl_torch.io.files import check_size
-from kgfl_torch.io.request import Request, Table
+from kgfl_torch.io.arrays import column_names
+from kgfl_torch.io.formats import load
+from kgfl_torch.io.labels import NoColumn, same_unit, unit_in
+from kgfl_torch.io.request import Request
+from kgfl_torch.io.topics import Topic, joined, topics_of
 
-PX4_NAME = re.compile(r".+_(vehicle|sensor|actuator|estimator)_\w+_\d\.csv")  # as ulog2csv names a topic
+Units = dict[str, tuple[str, Path]]  # the unit of each signal, and the first file that gave it
 
 
 @dataclass
 class Content:
-    """The runs of x, y, u and t in one file, as far as they were asked for."""
+    """What one file holds of the signals."""
 
-    runs: dict[str, list[np.ndarray]]
-    names: dict[str, list[str]]
-    notes: list[str]
+    path: Path
+    labels: Sequence[str]
+    topics: list[Topic] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        return tuple(name for topic in self.topics for name in topic.signals)
 
 
-def assemble(files: list[Path], request: Request) -> Trajectories:
+def assemble(files: list[Path], request: Request, units: Units) -> Trajectories:
     """The runs of all files. Errors and notes say which file they are about."""
+    contents = [_content(path, request, units, alone=len(files) == 1) for path in files]
+    everything = f"{files[0]}{' and the files after it' * (len(files) > 1)}"
+    whole = [content for content in contents if len(content.signals) == len(set(request.signals))]
+    repairs, notes = _file_notes(contents), []
+    if whole:
+        repairs += _strangers(contents, whole, request)
+        recordings = [(str(content.path), content.topics) for content in whole]
+    else:
+        with _about(everything):
+            recordings = [(everything, _topics_across(contents, request))]
+        notes.append(
+            f"Joined {sum(bool(c.topics) for c in contents)} files with different signals on their time."
+        )
     runs: dict[str, list[np.ndarray]] = {}
     names: dict[str, list[str]] = {}
-    notes: dict[str, list[str]] = {}
-    for path in files:
-        try:
-            content = _content(_load(path, request), request, path)
-            if content.names != (names := names or content.names):
-                raise KGFLError(f"It has the signals {content.names}, but {files[0].name} has {names}.")
-        except KGFLError as error:
-            raise KGFLError(f"{path}: {error}") from error.__cause__
-        for label, parts in content.runs.items():
+    for source, topics in recordings:
+        with _about(source):
+            own_runs, own_names = _by_role(joined(topics), request)
+            if own_names != (names := names or own_names):
+                raise KGFLError(f"It has the signals {own_names}, but {files[0].name} has {names}.")
+        for label, parts in own_runs.items():
             runs.setdefault(label, []).extend(parts)
-        for note in content.notes:
-            notes.setdefault(re.sub(r"[\d.]+", "", note), []).append(f"{path.name}: {note}")
-    try:
+    with _about(everything):
         t = runs.pop("t", None)
-        log, step = gather(runs, {label: names.get(label) for label in "xuy"}, t)
-        data = Trajectories._from_log(log, request.dt or step, request.angles)
-    except KGFLError as error:
-        raise KGFLError(f"{files[0]}{' and the files after it' * (len(files) > 1)}: {error}") from None
+        log = gather(runs, {label: names.get(label) for label in "xuy"}, t, request.dt, "s")
+        data = Trajectories._from_log(log, request.angles)
     source = f"{files[0].name}: " if len(files) == 1 else ""
-    likewise = [
-        first + f" Likewise in {len(rest)} more file(s)." * bool(rest) for first, *rest in notes.values()
-    ]
-    data.notes = (*likewise, *(source + note for note in data.notes))
-    data.repairs = (*likewise, *(source + note for note in data.repairs))
+    data.notes = (*repairs, *notes, *(source + note for note in data.notes))
+    data.repairs = (*repairs, *(source + note for note in data.repairs))
     return data
 
 
-def _load(path: Path, request: Request) -> Table:
-    """The first bytes tell the format more surely than the suffix does."""
+@contextmanager
+def _about(source: object) -> Iterator[None]:
     try:
-        with path.open("rb") as file:
-            start = file.read(6)
-        if start.startswith(b"PK\x03\x04"):
-            with zipfile.ZipFile(path) as archive:
-                check_size(sum(member.file_size for member in archive.infolist()), "Unpacked, it")
-                workbook = "xl/workbook.xml" in archive.namelist()
-                if not workbook and not any(name.endswith(".npy") for name in archive.namelist()):
-                    raise KGFLError("This archive is no .xlsx or .npz file. Unpack it, or save it as one.")
-            return (sheets.load if workbook else arrays.load_npz)(path, request)
-        if start.startswith(b"PAR1"):
-            return arrays.load_parquet(path, request)
-        if start and path.suffix.lower() == ".mat":
-            return matlab.load(path, request)
-        return text.load(path, request)
-    except KGFLError:
-        raise
-    except Exception as error:  # each library has its own errors for a damaged file
-        raise KGFLError(
-            f"It cannot be read ({type(error).__name__}: {error}). Check that it is whole, or save it again."
-        ) from error
+        yield
+    except KGFLError as error:
+        raise KGFLError(f"{source}: {error}") from error.__cause__
 
 
-def _content(table: Table, request: Request, path: Path) -> Content:
-    content = Content({}, {}, table.notes)
-    for label, asked in request.signals.items():
-        if asked:
-            columns = [table.columns[table.choice.signals[name]] for name in asked]
-            columns = [
-                [_numbers(run, name, request) for run in runs]
-                for name, runs in zip(asked, columns, strict=True)
-            ]
-            if len({tuple(map(len, runs)) for runs in columns}) > 1:
-                sizes = ", ".join(
-                    f"{n!r} has {sum(map(len, runs))}" for n, runs in zip(asked, columns, strict=True)
-                )
-                raise KGFLError(f"The signals differ in their samples: {sizes}. Resample them to one clock.")
-            content.runs[label] = [np.column_stack(parts) for parts in zip(*columns, strict=True)]
-            if not any(map(len, content.runs[label])):
-                raise KGFLError("It has no rows.")
-            content.names[label] = [
-                column
-                for name, runs in zip(asked, columns, strict=True)
-                for column in ([name] if runs[0].ndim == 1 else arrays.column_names(name, runs[0].shape[1]))
-            ]
-    lengths = [len(run) for run in next(iter(content.runs.values()))]
-    if request.dt is None:
-        content.runs["t"] = _clock(table, request, path, lengths)
-    if table.choice.run is not None:
-        _split_by_run(content, table.columns[table.choice.run])
+def _content(path: Path, request: Request, units: Units, alone: bool) -> Content:
+    request = request if alone else replace(request, among=path.name)
+    with _about(path):
+        try:
+            table = load(path, request)
+            content = Content(path, table.labels, topics_of(table, request, path.name), table.notes)
+        except NoColumn as error:
+            if alone or error.name not in request.signals:
+                raise
+            return Content(path, error.labels)
+        for name, k in table.choice.signals.items() if table.choice.key is None else ():
+            if unit := unit_in(table.labels[k]) or table.units.get(k, "").strip("-"):
+                known, first = units.setdefault(name, (unit, path))
+                if not same_unit(unit, known):
+                    raise KGFLError(
+                        f"{name!r} is in {unit} here, but in {known} in {first.name}. "
+                        "Convert the files to one unit, or fit them apart."
+                    )
     return content
 
 
-def _numbers(column: np.ndarray, name: str, request: Request) -> np.ndarray:
-    if column.dtype.kind in "fiub":
-        return column
-    try:
-        if column.dtype.kind not in "OU" or column.ndim > 1:
-            raise KGFLError(f"It holds {column.dtype}, not real numbers.")
-        mark = request.decimal or decimal_mark(column[:1000])
-        return np.array([number(cell, mark) for cell in column])
-    except KGFLError as error:
-        raise KGFLError(f"Column {name!r}: {error}") from None
+def _file_notes(contents: list[Content]) -> list[str]:
+    """One sentence for each kind of note."""
+    kinds: dict[str, list[str]] = {}
+    for content in contents:
+        for note in content.notes:
+            kinds.setdefault(re.sub(r"[\d.]+", "", note), []).append(f"{content.path.name}: {note}")
+    return [first + f" Likewise in {len(rest)} more file(s)." * bool(rest) for first, *rest in kinds.values()]
 
 
-def _clock(table: Table, request: Request, path: Path, lengths: list[int]) -> list[np.ndarray]:
-    """The time of each run in seconds."""
-    k = table.choice.time
-    runs = [] if k is None else table.columns[k]
-    if k is None or (
-        table.dt is not None and all(run.dtype.kind == "f" and np.isnan(run).all() for run in runs)
-    ):
-        if table.dt is None:
+def _strangers(contents: list[Content], whole: list[Content], request: Request) -> list[str]:
+    """Beside whole logs, a file that lacks signals is an error, unless it is of another kind and has none."""
+    kinds = {content.path.suffix for content in whole}
+    rest = [content for content in contents if set(content.signals) != set(request.signals)]
+    for content in rest:
+        if content.signals or content.path.suffix in kinds:
+            lacking = next(name for name in request.signals if name not in content.signals)
+            raise KGFLError(f"{content.path}: {NoColumn(lacking, content.labels)}")
+    return (
+        [f"Skipped {len(rest)} file(s) with none of the signals, first {rest[0].path.name}."] if rest else []
+    )
+
+
+def _topics_across(contents: list[Content], request: Request) -> list[Topic]:
+    """The topics of files with different signals. Files with the same ones hold their runs, in order."""
+    for name in request.signals:
+        holders = [content for content in contents if name in content.signals]
+        if not holders:
+            raise NoColumn(
+                name, list(dict.fromkeys(label for content in contents for label in content.labels))
+            )
+        for other in (content for content in holders if list(content.labels) != list(holders[0].labels)):
             raise KGFLError(
-                "Give the column of time stamps with time=, or the sampling interval in seconds with dt=. "
-                f"The columns are: {', '.join(repr(label) for label in table.labels[:60] if label)}."
+                f"{name!r} is in both {holders[0].path.name} and {other.path.name}. Put the end of the "
+                f"file's name before it, as in '{other.path.stem}.{name}'."
             )
-        return [positive("The stored interval", table.dt) * np.arange(length) for length in lengths]
-    label = table.labels[k]
-    if any(run.ndim > 1 for run in runs):
-        raise KGFLError(f"The time {label!r} has shape {runs[0].shape}, but must be one column.")
-    stamps = np.concatenate(runs)
-    if stamps.dtype.kind in "mM" or (stamps.dtype.kind in "OU" and are_dates(stamps[:20])):
-        seconds = times.date_seconds(stamps, label)
-    else:
-        stamps = _numbers(stamps, label, request).astype(float)
-        unit = request.time_unit or times.written_unit(f"{label} {table.time_unit}")
-        if unit is None:
-            px4 = label.startswith("timestamp") and (
-                "timestamp_sample" in table.labels or PX4_NAME.fullmatch(path.name)
+    topics: dict[tuple[str, ...], Topic] = {}
+    for topic in (topic for content in contents for topic in content.topics):
+        earlier = topics.setdefault(tuple(topic.signals), topic)
+        if earlier is not topic:
+            earlier.t = earlier.t and earlier.t + (topic.t or [])
+            earlier.signals = {name: runs + topic.signals[name] for name, runs in earlier.signals.items()}
+    return list(topics.values())
+
+
+def _by_role(table: Topic, request: Request) -> tuple[dict[str, list[np.ndarray]], dict[str, list[str]]]:
+    """The runs of x, y, u and t, as far as they were asked for, and the names of their columns."""
+    runs, names = {} if table.t is None else {"t": table.t}, {}
+    for label, asked in request.roles.items():
+        columns = [table.signals[name] for name in asked]
+        if len({tuple(map(len, column)) for column in columns}) > 1:
+            sizes = ", ".join(f"{name!r} has {sum(map(len, table.signals[name]))}" for name in asked)
+            raise KGFLError(
+                f"The signals differ in their samples: {sizes}. Store a clock for each, such as "
+                f"time_{asked[-1]}, and leave out time= and dt=."
             )
-            unit, note = times.guess_unit(stamps, label, bool(px4))
-            table.notes += [note] if note else []
-        seconds = stamps * times.SECONDS[unit]
-    runs = np.split(seconds, np.cumsum([len(run) for run in runs])[:-1])
-    return runs * len(lengths) if len(runs) == 1 else runs
-
-
-def _split_by_run(content: Content, marks: list[np.ndarray]) -> None:
-    """A new run begins where the mark changes. An empty mark continues the run above it."""
-    import pandas as pd
-
-    for label, runs in content.runs.items():
-        if [(len(run),) for run in runs] != [mark.shape for mark in marks]:
-            raise KGFLError(f"The run column needs one value for each row of {label}.")
-    pieces: dict[str, list[np.ndarray]] = {label: [] for label in content.runs}
-    for i, mark in enumerate(marks):
-        codes = pd.factorize(pd.Series(mark).mask(lambda cells: cells == "").ffill())[0]
-        if (codes < 0).all():
-            raise KGFLError("The run column is empty. Fill it, or leave out run=.")
-        interleaved = np.count_nonzero(np.diff(codes)) > len(codes) / 2
-        order = np.argsort(codes, kind="stable") if interleaved else slice(None)
-        cuts = np.flatnonzero(np.diff(codes[order])) + 1
-        for label, runs in content.runs.items():
-            pieces[label] += np.split(runs[i][order], cuts)
-    content.runs = pieces
+        if asked:
+            runs[label] = [np.column_stack(parts) for parts in zip(*columns, strict=True)]
+            names[label] = [
+                column
+                for name, (first, *_) in zip(asked, columns, strict=True)
+                for column in ([name] if first.ndim == 1 else column_names(name, first.shape[1]))
+            ]
+    return runs, names

@@ -5,12 +5,10 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
+from kgfl_torch.data.times import TIME
 from kgfl_torch.errors import KGFLError
 
 MISSING = re.compile(r"|-+|\?|n/?a|nat|null|none|missing|<na>|#n/?[av]|#\S+[!?]|-?nan\(\w*\)", re.IGNORECASE)
-DAY = r"\d+[-/.]\d+[-/.]\d+|\d+[- ][a-z]{3,}[- ]\d+|[a-z]{3,} \d+,? \d{4}"
-CLOCK = r"\d+(:\d+)+([.,]\d+)?( ?([ap]m|z|utc|[-+][\d:]+))?"
-DATE = re.compile(rf"({DAY})([t ]+{CLOCK})?|{CLOCK}", re.IGNORECASE)
 WORDS = {"true": 1.0, "false": 0.0}
 NUMBERS = {
     mark: re.compile(
@@ -28,12 +26,12 @@ def text(cell: Any) -> str:
 def is_value(cell: Any) -> bool:
     """Whether the cell holds a number in either convention, or a date."""
     content = text(cell)
-    return _is_number(content) or bool(DATE.fullmatch(content))
+    return _is_number(content) or bool(TIME.fullmatch(content))
 
 
 def are_dates(cells: Iterable[Any]) -> bool:
-    """Whether a column that begins with these cells holds dates or times of day."""
-    return any(DATE.search(text(cell)) and not _is_number(text(cell)) for cell in cells)
+    """Whether a column that begins with these cells holds dates, times of day or durations."""
+    return any(TIME.fullmatch(text(cell)) and not _is_number(text(cell)) for cell in cells)
 
 
 def decimal_mark(cells: Iterable[Any]) -> str | None:

@@ -9,7 +9,9 @@ from pathlib import Path
 from kgfl_torch.errors import KGFLError
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
-SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".lvm", ".xlsx", ".parquet", ".npz", ".mat")
+TABLES = (".csv", ".tsv", ".txt", ".dat", ".lvm", ".jsonl", ".ndjson", ".xlsx", ".parquet")
+SUFFIXES = (*TABLES, ".npz", ".mat", ".h5", ".hdf5", ".ulg", ".bag", ".db3", ".mcap")
+PACKED = re.compile(r"\.(gz|bz2|xz)$")
 MAX_BYTES = 4 << 30
 
 
@@ -37,7 +39,7 @@ def _expand(path: Path) -> list[Path]:
     if path.is_file():
         return [path]
     if path.is_dir():
-        found = [file for file in path.iterdir() if file.suffix.lower() in SUFFIXES]
+        found = [file for file in path.iterdir() if PACKED.sub("", file.name.lower()).endswith(SUFFIXES)]
         problem = f"The folder {path} holds no log. The suffixes looked for are {', '.join(SUFFIXES)}."
     else:
         # A folder that exists is meant as written, even with brackets in its name.

@@ -1,33 +1,47 @@
 """What the user asks of a file, how their names find its columns, and what a format hands back."""
 
-import difflib
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from kgfl_torch.data.signals import as_names, positive
+from kgfl_torch.data.times import known_unit
 from kgfl_torch.data.trajectories import Angles, Names
-from kgfl_torch.errors import KGFLError, check_choice
-from kgfl_torch.io.times import SECONDS
+from kgfl_torch.errors import KGFLError
+from kgfl_torch.io.labels import (
+    KEYS,
+    VALUES,
+    clock_for,
+    clock_rank,
+    first_of,
+    fold,
+    is_clock_of,
+    matches,
+    only,
+)
 
-CLOCKS = ("time", "timestamp", "X_Value", "tout", "t")
-UNIT = re.compile(r"\s*(\((?!\d+\))[^()]*\)|\[(?!\d+\])[^\[\]]*\])\s*$")  # "(rad)" or "[V]", but not "[0]"
+INTERVALS = ("dt", "Ts")  # the names of a stored sampling interval
 
 
 @dataclass
 class Choice:
-    """The positions, among a file's labels, of the columns to read."""
+    """The positions, among a file's labels, of the columns to read.
+
+    `clocks` has the time column of each signal that has one. In a table with one row a value, `key` is
+    the column of names, and all signals share the column of values.
+    """
 
     signals: dict[str, int]
-    time: int | None
+    clocks: dict[str, int]
     run: int | None
+    key: int | None = None
 
     @property
     def all(self) -> list[int]:
-        return sorted({k for k in (*self.signals.values(), self.time, self.run) if k is not None})
+        chosen = (*self.signals.values(), *self.clocks.values(), self.run, self.key)
+        return sorted({k for k in chosen if k is not None})
 
 
 @dataclass
@@ -37,14 +51,14 @@ class Table:
     labels: Sequence[str]
     choice: Choice
     columns: dict[int, list[np.ndarray]]
-    time_unit: str = ""  # as written under the header of the time column
+    units: dict[int, str] = field(default_factory=dict)  # as written under the header
     dt: float | None = None  # as stored in the file
     notes: list[str] = field(default_factory=list)
 
 
 @dataclass
 class Request:
-    """The options of `read`, checked."""
+    """The options of `read`, checked. `among` names a file that may hold just some of the signals."""
 
     inputs: Names | None = None
     states: Names | None = None
@@ -57,12 +71,18 @@ class Request:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    among: str | None = None
 
     def __post_init__(self) -> None:
-        options = {"x": "states", "y": "outputs", "u": "inputs"}
-        given = {label: getattr(self, option) for label, option in options.items()}
-        self.signals = {k: () if given[k] is None else as_names(options[k], given[k]) for k in options}
-        if not self.signals["u"] or not (self.signals["x"] or self.signals["y"]):
+        for option in "states", "outputs", "inputs":
+            given = getattr(self, option)
+            setattr(self, option, () if given is None else as_names(option, given))
+        self.roles = {
+            "x": (*(self.states or ()),),
+            "y": (*(self.outputs or ()),),
+            "u": (*(self.inputs or ()),),
+        }
+        if not self.inputs or not (self.states or self.outputs):
             raise KGFLError("Name the columns to read: inputs=[...], and states=[...] or outputs=[...].")
         for option in "time", "run", "encoding", "sheet":
             if not isinstance(getattr(self, option), str | None):
@@ -74,75 +94,84 @@ class Request:
                     "Give either the column time, with its time_unit, or dt in seconds; got both."
                 )
         if self.time_unit is not None:
-            self.time_unit = re.sub("[\u00b5\u03bc]", "u", str(self.time_unit))
-            check_choice("time_unit", self.time_unit, SECONDS)
+            self.time_unit = known_unit(self.time_unit)
         if self.decimal not in (None, ".", ","):
             raise KGFLError(f"decimal must be '.' or ',', but it is {self.decimal!r}.")
-        self.names = [name for names in self.signals.values() for name in names]
-        self.names += [name for name in (self.time, self.run) if name is not None]
+        outputs = [name for name in self.roles["y"] if name not in self.roles["x"]]
+        self.signals = [*self.roles["x"], *outputs, *self.roles["u"]]
+        self.names = self.signals + [name for name in (self.time, self.run) if name is not None]
+
+    def find(self, name: str, labels: Sequence[str]) -> list[int]:
+        """The labels that bear the name. Among files, `attitude.roll` is `roll` in `log_attitude_0.csv`."""
+        topic, dot, column = name.partition(".")
+        in_this_file = dot and self.among and re.search(rf"(^|[\W_]){re.escape(topic)}(_\d+)?\.", self.among)
+        return matches(name, labels) or (matches(column, labels) if in_this_file else [])
 
     def count(self, labels: Sequence[str]) -> int:
         """How many of the names are among these labels."""
-        return sum(bool(matches(name, labels)) for name in self.names)
+        return sum(bool(self.find(name, labels)) for name in self.names)
 
-    def choose(self, labels: Sequence[str]) -> Choice:
-        """The column for each name. Without time and dt, the file's usual clock, if it has one."""
-        found = {name: _only_match(name, labels) for name in self.names}
+    def asks_for(self, label: str) -> bool:
+        """Whether the label is one of the names, a matrix that holds one, or an element of one."""
+        whole = re.sub(r"\[\d+\]$", "", label)
+        names = {*self.names, *(re.sub(r"(?<=.)_?\d+$", "", name) for name in self.names)}
+        return any(self.find(name, [label, whole]) for name in names)
+
+    def may_need(self, label: str) -> bool:
+        """Whether an array with this label is worth loading."""
+        return (
+            self.asks_for(label)
+            or clock_rank(label) is not None
+            or any(is_clock_of(name, label) for name in self.signals)
+            or fold(label.rpartition(".")[2]) in map(fold, (*INTERVALS, *KEYS, *VALUES))
+        )
+
+    def choose(
+        self, labels: Sequence[str], dated: Sequence[int] = (), pair: tuple[int, int] | None = None
+    ) -> Choice:
+        """The column for each name, and the clock of each signal.
+
+        `dated` are the columns seen to hold dates, and `pair` those seen to hold names and their values.
+        """
+        found = {name: self.find(name, labels) for name in self.signals}
+        key = None
+        if pair := pair or (None if any(found.values()) else _name_and_value(labels)):
+            key, value = pair
+            signals = dict.fromkeys(self.signals, value)
+        else:
+            here = [name for name in found if found[name]] if self.among else []
+            signals = {name: only(found[name], name, labels) for name in here or found}
+        run = None if self.run is None else only(matches(self.run, labels), self.run, labels)
+        if key is None:
+            self._check_roles(labels, signals, run)
+        free = [i for i in range(len(labels)) if i not in {*signals.values(), run, key}]
+        clocks = {name: self._clock(k, labels, free, dated) for name, k in signals.items()}
+        return Choice(signals, {name: k for name, k in clocks.items() if k is not None}, run, key)
+
+    def _clock(self, k: int, labels: Sequence[str], free: list[int], dated: Sequence[int]) -> int | None:
+        if self.time is not None:
+            return only(clock_for(k, matches(self.time, labels), labels), self.time, labels)
+        if self.dt is not None:
+            return None
+        own = [i for i in free if is_clock_of(labels[k], labels[i])]
+        usual = [i for i in free if clock_rank(labels[i]) is not None]
+        return next(iter(clock_for(k, own or usual or [i for i in dated if i in free][-1:], labels)), None)
+
+    def _check_roles(self, labels: Sequence[str], signals: dict[str, int], run: int | None) -> None:
+        claims = [(name, signals[name]) for name in self.signals if name in signals]
+        claims += [(self.time, k) for k in matches(self.time, labels)] if self.time else []
+        claims += [(self.run, run)] if self.run and run is not None else []
         owners: dict[int, str] = {}
-        for name in [
-            name for name in self.names if name not in set(self.signals["y"]) & set(self.signals["x"])
-        ]:
-            if found[name] in owners:
+        for name, k in claims:
+            if k in owners:
                 raise KGFLError(
-                    f"The column {labels[found[name]]!r} is asked for twice, as {owners[found[name]]!r} and "
-                    f"as {name!r}. Give each column one role."
+                    f"The column {labels[k]!r} is asked for twice, as {owners[k]!r} and as {name!r}. "
+                    "Give each column one role."
                 )
-            owners[found[name]] = name
-        time = found.get(self.time or "")
-        if self.time is None and self.dt is None:
-            clocks = [i for name in CLOCKS for i in matches(name, labels) if i not in found.values()]
-            # A capital T is a temperature or a torque more often than a clock.
-            time = next((i for i in clocks if not re.search(r"(^|\.)T\b", labels[i])), None)
-        signals = {name: found[name] for names in self.signals.values() for name in names}
-        return Choice(signals, time, found.get(self.run or ""))
+            owners[k] = name
 
 
-def matches(name: str, labels: Sequence[str]) -> list[int]:
-    """The labels that fit best: as written, as a struct's field, but for case and spaces, or for a unit."""
-    key = _fold(name)
-    for fits in (
-        lambda label: label == name,
-        lambda label: label.endswith("." + name),
-        lambda label: _fold(label) == key,
-        lambda label: _fold(UNIT.sub("", label)) == key,
-        lambda label: _fold(label).endswith("." + key),
-    ):
-        if found := [i for i, label in enumerate(labels) if fits(label)]:
-            # The field of a struct array comes before that of each element.
-            return [i for i in found if not re.search(r"\(\d+\)\.", labels[i])] or found
-    return []
-
-
-def _fold(name: str) -> str:
-    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold()).lstrip("#%")
-
-
-def _only_match(name: str, labels: Sequence[str]) -> int:
-    found = matches(name, labels)
-    if len(found) > 1:
-        raise KGFLError(
-            f"{name!r} fits {len(found)} columns: {', '.join(repr(labels[i]) for i in found)}. "
-            "Write the name in full, or rename the columns that share it."
-        )
-    if not found:
-        named = [label for label in labels if label]
-        close = difflib.get_close_matches(name, named, n=1)
-        listed = ", ".join(map(repr, named[:60])) + (
-            f" and {len(named) - 60} more" if len(named) > 60 else ""
-        )
-        raise KGFLError(
-            f"There is no column {name!r}{f' (is it {close[0]!r}?)' if close else ''}. "
-            f"The columns are: {listed or 'none'}."
-            + ("" if name.isascii() else " If these look garbled, set encoding=.")
-        )
-    return found[0]
+def _name_and_value(labels: Sequence[str]) -> tuple[int, int] | None:
+    """The two columns of a table with one row a value, if they are labelled as usual."""
+    key, value = first_of(KEYS, labels), first_of(VALUES, labels)
+    return None if key is None or value is None else (key, value)

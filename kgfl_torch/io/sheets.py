@@ -1,5 +1,6 @@
 """Excel workbooks."""
 
+import datetime
 import itertools
 import warnings
 from collections.abc import Iterator
@@ -26,13 +27,25 @@ def load(path: Path, request: Request) -> Table:
         width = max(map(len, head), default=0)
         grid = Grid([_pad(row, width) for row in head], request)
         rows = itertools.islice(enumerate(_rows(sheet), start=1), grid.start, None)
-        grid.add_cells((line, _pad(row, width)[:width]) for line, row in rows)
+        grid.add_cells((line, _pad(row, width)[:width]) for line, row in rows if row)
     return grid.table()
 
 
 def _rows(sheet: Any) -> Iterator[Row]:
+    """Each row up to its last value. A cell that is only formatted may lie far beyond."""
     sheet.reset_dimensions()  # some programs store a wrong size
-    return sheet.iter_rows(values_only=True)
+    for row in sheet.iter_rows(values_only=True):
+        filled = len(row) - row.count(None)
+        ends = itertools.islice((k + 1 for k, cell in enumerate(row) if cell is not None), filled)
+        yield [_elapsed(cell, sheet.parent.epoch) for cell in row[: max(ends, default=0)]]
+
+
+def _elapsed(cell: Any, epoch: datetime.datetime) -> Any:
+    """A time such as 25:00:00 comes as a date in the calendar's first weeks. It is a duration."""
+    if isinstance(cell, datetime.datetime) and cell - epoch < datetime.timedelta(days=60):
+        # The calendar of 1900 has a leap day too many, so its first weeks count from a day later.
+        return cell - epoch - datetime.timedelta(days=epoch.year < 1904)
+    return cell
 
 
 def _head(sheet: Any) -> list[Row]:
@@ -40,7 +53,7 @@ def _head(sheet: Any) -> list[Row]:
 
 
 def _pad(row: Row, width: int) -> Row:
-    return (*row, *[None] * (width - len(row)))
+    return (*row, *[None] * (width - len(row))) if row else row
 
 
 def _sheet_with_columns(sheets: dict[str, Any], request: Request) -> str:

@@ -1,4 +1,4 @@
-"""Text tables with any usual separator and encoding, LabVIEW's included."""
+"""Text logs in any usual encoding, and tables with any usual separator."""
 
 import codecs
 import csv
@@ -11,9 +11,12 @@ from statistics import median_high, median_low
 import numpy as np
 
 from kgfl_torch.errors import KGFLError
-from kgfl_torch.io.cells import is_value, number
+from kgfl_torch.io import labview, serial
+from kgfl_torch.io.cells import is_value
 from kgfl_torch.io.grid import HEAD, SUMMARY, Grid, extent, is_skipped, is_wordy
-from kgfl_torch.io.request import UNIT, Request, Table
+from kgfl_torch.io.labels import MONITOR_TIME, UNIT
+from kgfl_torch.io.records import json_lines, table_of_lines
+from kgfl_torch.io.request import Request, Table
 
 SEPARATORS = ("\t", ";", ",", "|", None)  # None is any run of spaces
 MARKS = {
@@ -27,37 +30,72 @@ CODE_PAGES = (
     "cp1252 cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp1257 cp932 gbk cp949 cp950 cp850 cp866 mac_roman"
 )
 BLOCK = 20_000  # lines parsed at once
+NOTE_LINES = 50  # a quote that stays open for longer is a stray one
+OPEN_QUOTE = re.compile(r'(^|[\t;,| ])"(?:[^"]|"")*+$')
+QUOTE_END = re.compile(r'(?:[^"]|"")*+"(?=[\t;,| \n]|$)')
 
 
 def load(path: Path, request: Request) -> Table:
-    """Parse blocks of plain numbers at speed, and any other block cell by cell."""
+    """A table, JSON Lines, or `name:value` pairs."""
     with path.open(encoding=_encoding(path, request), errors="backslashreplace") as file:
         top = [line.lstrip("\ufeff") for line in itertools.islice(file, HEAD)]
-        separator = _separator(top)
-        head = [_split(line, separator) for line in top]
-        _split_headers(top, head, request)
-        grid = Grid(head, request)
-        if separator is None and len(grid.labels) != grid.width:
-            raise KGFLError(
-                f"The header has {len(grid.labels)} words but the rows have {grid.width} cells. "
-                "Remove the spaces inside names, or put those names in quotes."
+        lines = itertools.chain(top, file)
+        if 2 * sum(line.lstrip().startswith("{") for line in top) > sum(bool(line.strip()) for line in top):
+            return table_of_lines(json_lines(lines), request)
+        if serial.has_pairs(top):
+            return table_of_lines(serial.records(lines), request)
+        separator = _separator([serial.split_stamp(line)[1] for line in top])
+        if serial.is_stamped(top):
+            return _table(
+                (serial.with_stamp_last(line, separator) for line in lines), separator, request, MONITOR_TIME
             )
-        lines: Iterator[str] = itertools.chain(top[grid.start :], file)
-        labview = top[0].startswith("LabVIEW Measurement")
-        if labview:
-            lines = _without_segment_headers(lines)
-        first = grid.start + 1
-        while block := list(itertools.islice(lines, BLOCK)):
-            numbers = _plain_numbers(block, separator, grid)
-            if numbers is None:
-                grid.add_cells(enumerate((_split(line.lstrip("\ufeff"), separator) for line in block), first))
-            else:
-                grid.add_numbers(numbers)
-            first += len(block)
+        return _table(lines, separator, request)
+
+
+def _table(
+    lines: Iterator[str], separator: str | None, request: Request, last_label: str | None = None
+) -> Table:
+    """Parse blocks of plain numbers at speed, and any other block cell by cell."""
+    lines = _with_quotes_closed(lines)
+    top = list(itertools.islice(lines, HEAD))
+    head = [_split(line, separator) for line in top]
+    _split_headers(top, head, request)
+    grid = Grid(head, request, last_label)
+    if separator is None and len(grid.labels) != grid.width:
+        raise KGFLError(
+            f"The header has {len(grid.labels)} words but the rows have {grid.width} cells. "
+            "Remove the spaces inside names, or put those names in quotes."
+        )
+    lines = itertools.chain(top[grid.start :], lines)
+    segmented = top[0].startswith(labview.MARK)
+    if segmented:
+        lines = labview.without_segment_headers(top[: grid.start], lines, separator)
+    first = grid.start + 1
+    while block := list(itertools.islice(lines, BLOCK)):
+        numbers = _plain_numbers(block, separator, grid)
+        if numbers is None:
+            grid.add_cells(enumerate((_split(line.lstrip("\ufeff"), separator) for line in block), first))
+        else:
+            grid.add_numbers(numbers)
+        first += len(block)
     table = grid.table()
-    if labview:
-        table.dt = _delta_x(head[: grid.start], table)
+    if segmented:
+        table.dt = labview.delta_x(head[: grid.start], table)
     return table
+
+
+def _with_quotes_closed(lines: Iterator[str]) -> Iterator[str]:
+    """Join the lines of a quoted cell that holds line breaks. Blanks keep the line numbers."""
+    while block := list(itertools.islice(lines, BLOCK)):
+        for i, line in enumerate(block if '"' in "".join(block) else ()):
+            if line.count('"') % 2 and OPEN_QUOTE.search(line):
+                block += itertools.islice(lines, max(0, i + NOTE_LINES - len(block)))
+                rest = QUOTE_END.match("".join(block[i + 1 : i + NOTE_LINES]))
+                if rest:
+                    stop = i + 2 + rest[0].count("\n")
+                    block[i] = " ".join(part.rstrip("\n") for part in block[i:stop]) + "\n"
+                    block[i + 1 : stop] = ["\n"] * (stop - i - 1)
+        yield from block
 
 
 def _encoding(path: Path, request: Request) -> str:
@@ -80,7 +118,7 @@ def _encoding(path: Path, request: Request) -> str:
             return encoding
     if 0 in start[:200]:
         raise KGFLError(
-            "This is a binary file of an unknown kind. Save it as CSV, .xlsx, Parquet, .npz or .mat."
+            "This is a binary file of an unknown kind. Save it as CSV, .xlsx, Parquet, HDF5, .npz or .mat."
         )
     if "\ufffd" not in start.decode("utf-8", errors="replace")[:-1]:
         return "utf-8"
@@ -122,7 +160,7 @@ def _split_headers(lines: Sequence[str], head: list[list[str]], request: Request
             words.append(f"{words.pop()} {word}" if attach else word)
         if extent(row) != width or is_skipped(row):
             ways = [*(_split(line, s) for s in SEPARATORS), words, re.split(r"\s{2,}", line.strip())]
-            head[i] = max((way for way in ways if extent(way) == width), key=request.count, default=row)
+            head[i] = max([*(way for way in ways if extent(way) == width), row], key=request.count)
 
 
 def _plain_numbers(lines: list[str], separator: str | None, grid: Grid) -> np.ndarray | None:
@@ -141,25 +179,3 @@ def _plain_numbers(lines: list[str], separator: str | None, grid: Grid) -> np.nd
         return np.loadtxt(lines, delimiter=separator, usecols=grid.choice.all, comments=None, ndmin=2)
     except ValueError:
         return None
-
-
-def _without_segment_headers(lines: Iterator[str]) -> Iterator[str]:
-    """LabVIEW may repeat its block of settings before each segment. Blanks keep the line numbers."""
-    inside = False
-    for line in lines:
-        inside = line.startswith(("Channels", "Notes", "Test_Name")) or (
-            inside and not line.startswith("X_Value")
-        )
-        yield "\n" if inside else line
-
-
-def _delta_x(preamble: Sequence[list[str]], table: Table) -> float | None:
-    """LabVIEW's interval, which it writes above each channel."""
-    row = next((row for row in preamble if row[:1] == ["Delta_X"]), [])
-    cells = [row[k] for k in table.choice.signals.values() if k < len(row) and row[k].strip()]
-    steps = {number(cell, "," if "," in cell else ".") for cell in cells}
-    if len(steps) > 1:
-        raise KGFLError(
-            f"The channels have different intervals, Delta_X = {sorted(steps)}. Resample them to one."
-        )
-    return steps.pop() if steps else None

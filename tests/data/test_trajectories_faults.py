@@ -57,3 +57,64 @@ def test_measured_tanks_overflow_in_one_unbroken_run(measured, part):
             measured / "cascaded_tanks/dataBenchmark.csv", outputs=f"y{part}", inputs=f"u{part}", dt=4
         )
     assert data.clipped == {f"y{part}": (-np.inf, 10)} and data.stops.tolist() == [1024]
+
+
+@pytest.mark.parametrize(
+    ("code", "rows"),
+    [
+        (-127, [100]),
+        (85, [0, 1, 2]),
+        (-9999, [*range(300, 500), 1999]),
+        (9.9e37, [7]),
+        (888.8, [50, 51]),
+        (0, [100, 400, 401, 900]),
+    ],
+)
+def test_error_codes_are_named_and_left_out(code, rows):
+    signal = 20 + WAVE + 0.01 * NOISE
+    data = noted(f"{len(rows)} reading(s) of {code:g}", y=np.where(np.isin(range(2000), rows), code, signal))
+    np.testing.assert_array_equal(data.y[:, 0], np.delete(signal, rows))
+    assert data.repairs == data.notes and set(data.starts[1:]) <= set(np.array(rows) - range(len(rows)))
+
+
+def test_an_input_may_leap_to_full_scale_but_not_to_nines():
+    assert Trajectories(y=WAVE, u=np.where(T % 5 < 0.1, 255, PUSH), dt=0.01).notes == ()
+    assert len(noted("of -999,", y=WAVE, u=np.where(T[70] == T, -999, PUSH))) == 1999
+
+
+@pytest.mark.parametrize(("bits", "low", "count"), [(16, -(2**15), 1), (12, 0, 1), (32, 0, 1), (16, 0, 0.01)])
+def test_a_counter_that_overflows_is_unwrapped(bits, low, count):
+    counts = (2**bits * (WAVE + 0.1)).round()
+    data = noted("overflows", y=count * ((counts - low) % 2**bits + low))
+    np.testing.assert_allclose(data.y[:, 0], count * counts, atol=1e-6)
+    assert len(data.starts) == 1
+
+
+@pytest.mark.parametrize("volts", [5, 6, 6.6])
+def test_a_voltage_that_switches_by_about_a_turn_is_no_angle(volts):
+    signal = volts / 2 * SWITCH + 0.04 * NOISE
+    assert Trajectories(y=signal, u=np.roll(SWITCH, -1), dt=0.01).periods == {}
+
+
+@pytest.mark.parametrize("noise", [0, 0.003])
+@pytest.mark.parametrize("names", [["cos", "sin"], ["s", "c"], ["a", "b"], ["b", "a"]])
+def test_a_sine_and_cosine_become_their_angle(names, noise):
+    pair = np.c_[np.cos(3 * WAVE), np.sin(3 * WAVE)] + noise * np.c_[NOISE, NOISE[::-1]]
+    x = np.c_[pair[:, :: -1 if names[0] in "sb" else 1], np.gradient(WAVE)]
+    data = noted("of one angle", x=x, state_names=[*names, "rate"])
+    np.testing.assert_allclose(np.exp(1j * data.x[:, 0]), np.exp(3j * WAVE), atol=5 * noise + 1e-12)
+    assert data.periods == {data.state_names[0]: 2 * np.pi} and data.state_names[1:] == ("rate",)
+
+
+@pytest.mark.parametrize(("hold", "feedback"), [(1, None), (10, None), (5, lambda angle, speed: -4 * speed)])
+def test_an_acceleration_is_no_state(record, pendulum, hold, feedback):
+    x, u = (part[0] for part in record(pendulum, [-1, -1], [1, 1], 1, 800, hold=hold, feedback=feedback))
+    x = np.c_[x[:-1], pendulum(*x[:-1].T, u[:, 0])[1]]
+    data = noted("'x3' follows the input directly", x=x, u=u)
+    np.testing.assert_array_equal(data.x, x[:, :2])
+
+
+def test_a_state_that_the_input_follows_is_still_a_state(record, pendulum):
+    x, u = (part[0] for part in record(pendulum, [-1, -1], [1, 1], 1, 2000))
+    measured = x[:-1] + 0.1 * np.c_[0 * NOISE, NOISE]
+    assert Trajectories(measured, 0.01 * u[:, 0] - measured @ [3, 5], dt=0.01).notes == ()
