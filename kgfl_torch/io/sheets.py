@@ -34,10 +34,13 @@ def load(path: Path, request: Request) -> Table:
 def _rows(sheet: Any) -> Iterator[Row]:
     """Each row up to its last value. A cell that is only formatted may lie far beyond."""
     sheet.reset_dimensions()  # some programs store a wrong size
-    for row in sheet.iter_rows(values_only=True):
-        filled = len(row) - row.count(None)
-        ends = itertools.islice((k + 1 for k, cell in enumerate(row) if cell is not None), filled)
-        yield [_elapsed(cell, sheet.parent.epoch) for cell in row[: max(ends, default=0)]]
+    return (row and _trimmed(row, sheet.parent.epoch) for row in sheet.iter_rows(values_only=True))
+
+
+def _trimmed(row: Row, epoch: datetime.datetime) -> Row:
+    filled = len(row) - row.count(None)
+    ends = itertools.islice((k + 1 for k, cell in enumerate(row) if cell is not None), filled)
+    return [_elapsed(cell, epoch) for cell in row[: max(ends, default=0)]]
 
 
 def _elapsed(cell: Any, epoch: datetime.datetime) -> Any:
