@@ -4,14 +4,15 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import NoReturn
 
 import yaml
 
-from kgfl_torch.errors import KGFLError, KGFLWarning
-from kgfl_torch.experiments import commands, config
-from kgfl_torch.experiments.sweep import sweep
+import kgfl_torch
+from kgfl_torch.errors import KGFLError, KGFLWarning, check_choice
+from kgfl_torch.experiments import console, usage
 
 # For each command: what it does, and examples.
 COMMANDS = {
@@ -19,37 +20,48 @@ COMMANDS = {
         "Fit a model to a built-in plant or to your log, validate it, and write a report.",
         "kgfl train",
         "kgfl train plant=pendulum dictionary=mlp seed=1 output_dir=runs/a",
-        "kgfl train data=file data.path=log.csv data.time=t data.states=[pos,vel] data.inputs=[torque]",
+        "kgfl train data=file data.path=log.csv data.time=t 'data.states=[pos,vel]' data.inputs=torque",
+        "kgfl train rig.yaml seed=1",
+        "kgfl train --config-dir my dictionary=bumps",
         "kgfl train -m dictionary.order=2,3,4",
     ],
     "compare": [
         "Fit fixed and learned dictionaries to the same data, and print them side by side.",
         "kgfl compare",
-        "kgfl compare data=file data.path=log.npz data.dt=0.025 data.outputs=[th] data.inputs=[u]",
+        "kgfl compare data=file data.path=log.npz data.dt=0.025 data.outputs=th data.inputs=u",
     ],
     "paper": [
         "Rerun the paper's experiments.",
         "kgfl paper",
-        "kgfl paper experiments=[six_state,example1] quick=true",
+        "kgfl paper 'experiments=[six_state,example1]' quick=true",
     ],
     "export": [
         "Write a saved model's controller as C99 or ONNX.",
         "kgfl export model=runs/a/model.safetensors to=controller.c",
-        "kgfl export model=runs/a to=controller.onnx controller.poles=[-3,-4] controller.limits=[-2,2]",
+        "kgfl export model=runs/a to=controller.onnx 'controller.poles=[-3,-4]' 'controller.limits=[-2,2]'",
     ],
 }
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return the exit status."""
+    console.accept_any_name()
     parser = argument_parser()
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(f"Warning: {message}", file=sys.stderr)  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_: complain("Warning", message)  # type: ignore[assignment]
             warnings.simplefilter("default", KGFLWarning)
-            dispatch(parser, parser.parse_intermixed_args(argv))
+            arguments = parser.parse_intermixed_args(argv)
+            if arguments.command:
+                check_choice("command", arguments.command, COMMANDS)
+            if arguments.version:
+                print(f"kgfl {kgfl_torch.__version__}")
+            elif arguments.help or arguments.command is None:
+                print(help_page(parser, arguments.command))
+            else:
+                dispatch(arguments)
     except (KGFLError, OSError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        complain("Error", error)
         return 1
     except KeyboardInterrupt as interruption:
         print("\nInterrupted.", *interruption.args, file=sys.stderr)
@@ -57,20 +69,36 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def dispatch(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
-    command = arguments.command
-    if arguments.help or command is None:
-        print(help_page(parser, command))
+def complain(kind: str, message: object) -> None:
+    print(f"{kind}: {usage.for_the_shell(str(message))}", file=sys.stderr)
+
+
+def dispatch(arguments: argparse.Namespace) -> None:
+    # Here, so that help does not wait for Hydra.
+    from kgfl_torch.experiments import commands, config, ranks, sweep
+    from kgfl_torch.experiments.overrides import Override
+
+    files = [word for word in arguments.overrides if is_config_file(word)]
+    if len(files) > 1:
+        raise KGFLError(f"Give one config file, not {' and '.join(files)}.")
+    overrides = [Override.read(word) for word in arguments.overrides if word not in files]
+    file = Path(files[0]).expanduser() if files else None
+    sources = config.Sources.of(arguments.command, file, arguments.config_dir)
+    if arguments.cfg:
+        print(yaml.safe_dump(config.settings_of(sources, overrides), sort_keys=False), end="")
         return
-    overrides = [config.quoted(override) for override in arguments.overrides]
-    if arguments.multirun and not arguments.cfg:
-        sweep(command, overrides, arguments.config_dir)
-    elif arguments.cfg:
-        print(
-            yaml.safe_dump(config.compose(command, overrides, arguments.config_dir), sort_keys=False), end=""
-        )
-    else:
-        commands.run(command, config.compose(command, overrides, arguments.config_dir))
+    with console.progress() if ranks.is_first() else nullcontext():
+        if arguments.multirun:
+            sweep.sweep(sources, overrides)
+        else:
+            commands.run(arguments.command, config.settings_of(sources, overrides))
+
+
+def is_config_file(word: str) -> bool:
+    """A file of options, or the folder of a run."""
+    if word.endswith((".yaml", ".yml")):
+        return "=" not in word or Path(word).is_file()
+    return "=" not in word and Path(word, "config.yaml").is_file()
 
 
 class Parser(argparse.ArgumentParser):
@@ -79,20 +107,23 @@ class Parser(argparse.ArgumentParser):
 
 
 def argument_parser() -> Parser:
-    usage = f"kgfl {{{','.join(COMMANDS)}}} [flags] [option=value ...]"
-    parser = Parser(prog="kgfl", usage=usage, add_help=False)
-    parser.add_argument("command", nargs="?", choices=COMMANDS, help=argparse.SUPPRESS, metavar="command")
+    synopsis = f"kgfl {{{','.join(COMMANDS)}}} [flags] [config.yaml] [option=value ...]"
+    parser = Parser(prog="kgfl", usage=synopsis, add_help=False)
+    parser.add_argument("command", nargs="?", help=argparse.SUPPRESS, metavar="command")
     parser.add_argument("overrides", nargs="*", help=argparse.SUPPRESS)
     flags = parser.add_argument_group("Flags")
     flags.add_argument("-h", "--help", action="store_true", help="show a command's options")
+    flags.add_argument("--version", action="store_true", help="print the version")
     flags.add_argument("-m", "--multirun", action="store_true", help="sweep over values such as seed=0,1,2")
     flags.add_argument("--cfg", choices=["job"], help="print the resolved config, and stop")
-    flags.add_argument("--config-dir", type=Path, metavar="DIR", help="also look for config groups in DIR")
+    flags.add_argument(
+        "--config-dir", type=Path, metavar="DIR", help="also look for presets and modules in DIR"
+    )
     return parser
 
 
 def help_page(parser: argparse.ArgumentParser, command: str | None) -> str:
     names = [command] if command else list(COMMANDS)
     parts = [parser.format_help().rstrip(), *(f"{name}: " + "\n  ".join(COMMANDS[name]) for name in names)]
-    ending = config.listing(command) if command else "kgfl <command> --help lists a command's options."
+    ending = usage.listing(command) if command else "kgfl <command> --help lists a command's options."
     return "\n\n".join([*parts, ending])

@@ -1,8 +1,11 @@
 import inspect
+import io
+import logging
 import os
 import shlex
 import subprocess
 import sys
+import time
 import zipfile
 from dataclasses import fields
 from pathlib import Path
@@ -12,7 +15,7 @@ import yaml
 
 import kgfl_torch as kgfl
 from kgfl_torch.cli import COMMANDS, main
-from kgfl_torch.experiments import config
+from kgfl_torch.experiments import config, console, schema, usage
 from kgfl_torch.experiments.arguments import controller_options, experiment_of, fit_options
 from kgfl_torch.options import Options
 
@@ -23,12 +26,17 @@ FILE = "train data=file data.path=log.csv data.inputs=u"
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("fit", "choose from 'train'"),
+        ("fit", "Choose one of: train"),
         ("train --verbose", "unrecognized"),
         ("train pendulum", "Expected option=value"),
         ("train dictionary.ordr=3", "Did you mean dictionary.order"),
         ("train +colour=red", "Unknown option colour"),
-        ("train +dictionary._target_=builtins.print", "Unknown option"),
+        ("train +dictionary._target_=builtins.print", "not a subclass of torch.nn.Module"),
+        ("train plant._target_=nowhere.Cart", "Cannot import nowhere.Cart"),
+        ("train plant.mass=2", "Cannot build"),
+        ("train rig.yaml", "Cannot read the config rig.yaml"),
+        ("train data.states=[pos]", "add data=file"),
+        ("train dictionary.order=50 plant=six_state", "dictionary.total_degree=true, or use dictionary=mlp"),
         ("train plant=cart", "Choose one of: example1"),
         ("train plant.name=score", "Unknown plant.name"),
         ("train data.path=log.csv", "needs data=file"),
@@ -72,11 +80,12 @@ def test_a_mistake_gets_one_line_and_leaves_nothing(command, message, tmp_path, 
 def test_help_lists_every_option_and_its_examples_compose(command, capsys):
     assert main([command, "--help"]) == 0
     page = capsys.readouterr().out
-    keys = set(config.flat(config.compose(command, []))) - set(config.NAMING_KEYS)
-    assert all(f"{key}=" in page for key in keys if not key.startswith(config.ROLES))
+    keys = set(schema.flat(config.compose(command, []))) - {"plant.name", "data.name", "solver.name"}
+    assert all(f"{key}=" in page for key in keys if not key.startswith(schema.ROLES))
     for example in COMMANDS[command][1:]:
         assert example in page
-        assert "-m" in example.split() or main([*shlex.split(example)[1:], "--cfg", "job"]) == 0
+        needs_more = {"-m", "rig.yaml", "--config-dir"} & set(example.split())
+        assert needs_more or main([*shlex.split(example)[1:], "--cfg", "job"]) == 0
 
 
 def test_every_option_of_the_library_is_an_override():
@@ -90,7 +99,7 @@ def test_every_option_of_the_library_is_an_override():
 
 @pytest.mark.parametrize("group", ["plant", "dictionary", "solver", "trainer", "controller", "experiment"])
 def test_every_config_builds(group):
-    for choice in config.choices(group):
+    for choice in schema.choices(group):
         settings = config.compose("train", [f"{group}={choice}", "data.runs=10", "data.steps=10"])
         assert fit_options(settings)["seed"] == 0
         assert len(experiment_of(settings).fitted.starts) == 10
@@ -104,7 +113,7 @@ def test_the_parts_of_a_dictionary_add_up_for_each_role():
         "dictionary@phi=mlp",
         "gamma.order=0",
     ]
-    options = fit_options(config.compose("train", list(map(config.quoted, overrides))))
+    options = fit_options(config.compose("train", overrides))
     assert [type(part) for part in options["dictionary"].parts] == [kgfl.Hermite, kgfl.Functions]
     assert (type(options["phi"]), options["gamma"].order, "theta" in options) == (kgfl.MLP, 0, False)
 
@@ -119,11 +128,17 @@ def test_the_parts_of_a_dictionary_add_up_for_each_role():
         ("data.inputs", "[control[0], T [°C]]", ["control[0]", "T [°C]"]),
         ("data.states", "['a,b',c d]", ["a,b", "c d"]),
         ("output_dir", "1.10", None),
+        ("data.path", "20240131_1200", None),
+        ("data.path", "2024.10", None),
+        ("data.path", "\\\\server\\logs\\1e3", None),
+        ("data.time", "true", None),
+        ("data.states", "[007,1e3,nan,θ]", ["007", "1e3", "nan", "θ"]),
+        ("dictionary.functions", "[sin(x1),x1^2]", ["sin(x1)", "x1^2"]),
     ],
 )
 def test_names_and_paths_need_no_quotes_for_hydra(key, typed, value, capsys):
     assert main(["train", "data=file", f"{key}={typed}", "--cfg", "job"]) == 0
-    assert config.flat(yaml.safe_load(capsys.readouterr().out))[key] == (value or typed)
+    assert schema.flat(yaml.safe_load(capsys.readouterr().out))[key] == (value or typed)
 
 
 def test_a_users_own_experiment_is_found(tmp_path):
@@ -153,7 +168,7 @@ def test_a_wheel_finds_its_configs_and_a_fixed_dictionary_needs_no_lightning(tmp
     script = (
         "import sys, kgfl_torch.cli as cli;"
         "status = cli.main(['train', 'data.steps=20', 'controller.dt=.1']);"
-        "print(status, cli.config.CONF, 'lightning' in sys.modules)"
+        "print(status, cli.usage.CONF, 'lightning' in sys.modules)"
     )
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     done = subprocess.run(
@@ -161,3 +176,108 @@ def test_a_wheel_finds_its_configs_and_a_fixed_dictionary_needs_no_lightning(tmp
     )
     assert done.stdout.splitlines()[-1] == f"0 {tmp_path / 'site/kgfl_torch/conf'} False", done.stderr
     assert len(list(tmp_path.glob("runs/train-*/report.html"))) == 1
+
+
+def test_help_the_version_and_a_typo_need_no_torch():
+    script = (
+        "import sys, kgfl_torch.cli as cli;"
+        "cli.main(['--version']), cli.main(['train', '--help']); print('hydra' in sys.modules);"
+        "cli.main(['train', 'sed=1']), cli.main(['train', '-m', 'sed=1,2']);"
+        "print({'torch', 'numpy'} & set(sys.modules))"
+    )
+    lines = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).splitlines()
+    assert (lines[0], *lines[-2:]) == (f"kgfl {kgfl.__version__}", "False", "set()")
+
+
+def test_every_public_name_is_found_and_fit_stays_a_function():
+    assert all(callable(getattr(kgfl, name)) for name in kgfl.__all__)
+    script = "import kgfl_torch.fit, kgfl_torch as kgfl; assert callable(kgfl.fit) and kgfl.plants.Plant"
+    subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
+
+
+@pytest.fixture
+def resolved(tmp_path, monkeypatch, capsys):
+    """The settings of `kgfl train rig.yaml ...`, for a file with this text."""
+    monkeypatch.chdir(tmp_path)
+
+    def resolved(text, *overrides):
+        Path("rig.yaml").write_text(text, encoding="utf-8")
+        assert main(["train", "rig.yaml", *overrides, "--cfg", "job"]) == 0
+        return schema.flat(yaml.safe_load(capsys.readouterr().out))
+
+    return resolved
+
+
+@pytest.mark.parametrize(
+    "head",
+    ["", "defaults:\n  - override /data: file\n", "defaults: [train, {override data: file}, _self_]\n"],
+)
+def test_a_config_file_keeps_names_as_written_and_yields_to_typed_options(head, resolved):
+    text = "data:\n  path: 2024.10\n  states: [on, 007]\n  dt: 1e-3\ndictionary: mlp\nseed: 3\ndelay: 1\n"
+    settings = resolved(head + text, "seed=4", "data.inputs=1_0")
+    expected = {"data.path": "2024.10", "data.states": ["on", "007"], "data.inputs": "1_0", "data.dt": 0.001}
+    assert settings.items() >= (expected | {"dictionary.hidden": [32, 32], "seed": 4, "delay": 1}).items()
+
+
+def test_a_typed_preset_replaces_a_files_dictionary_but_keeps_its_limits(resolved):
+    text = "dictionary: {order: 2}\ncontroller: {limits: [-1, 1]}\ndata: {runs: 7, noise: 0}\n"
+    settings = resolved(text, "dictionary=mlp", "controller=lqr", "experiment=noisy")
+    assert (settings["dictionary.order"], settings["dictionary.hidden"]) == (None, [32, 32])
+    assert (settings["controller.limits"], settings["controller.Q"]) == ([-1, 1], 1)
+    assert (settings["data.runs"], settings["data.noise"]) == (7, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("sed: 1", "Did you mean seed"),
+        ("data: {path: a.csv, split: half}", "data.split must be a number"),
+        ("- 1", "must hold options"),
+        ("seed: [", "is not YAML"),
+        ("data: 3", "is a group of options"),
+        ("seed: !!python/name:len", "is not YAML"),
+        ("# The resolved config of kgfl paper\nseed: 0", "Repeat it with kgfl paper"),
+    ],
+)
+def test_a_mistake_in_a_config_file_gets_one_line(text, message, tmp_path, capsys):
+    (tmp_path / "rig.yaml").write_text(text)
+    assert main(["train", str(tmp_path / "rig.yaml"), "--cfg", "job"]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+@pytest.mark.parametrize(
+    ("advice", "shown"),
+    [
+        ("Try dictionary=MLP().", "Try dictionary=mlp."),
+        ("Add Functions([...]), or try an MLP", "Add dictionary.functions=[...], or try dictionary=mlp"),
+        ("Set time_unit='d' if so, or give dt=.", "Set data.time_unit=d if so, or give data.dt=."),
+        (
+            "Use solver='lightning', or set observer=True.",
+            "Use solver=lightning, or set controller.observer=true.",
+        ),
+        ("For example: poles=[-1 + 1j, -2].", "For example: controller.poles=[-1+1j,-2]."),
+        ("No file 'time=3.csv'. Add data.path=a", "No file 'time=3.csv'. Add data.path=a"),
+    ],
+)
+def test_advice_is_in_the_commands_own_syntax(advice, shown):
+    assert usage.for_the_shell(advice) == shown
+
+
+def test_a_narrow_console_takes_any_name(monkeypatch):
+    for name in ("stdout", "stderr"):
+        monkeypatch.setattr(sys, name, io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
+    assert main(["train", "data=file", "data.path=θ.csv", "data.inputs=u", "data.states=x"]) == 1
+    assert b"\\u03b8.csv" in sys.stderr.buffer.getvalue()
+
+
+def test_a_long_stage_is_repeated(monkeypatch, capsys):
+    monkeypatch.setattr(console, "LONGEST_SILENCE", 0.01)
+    heard = ""
+    with console.progress():
+        logging.getLogger("kgfl_torch.fit").info("Thinking")
+        for _ in range(2000):
+            if (heard := heard + capsys.readouterr().out).count("Thinking") >= 3:
+                break
+            time.sleep(0.01)
+    assert heard.count("s] Thinking\n") >= 3

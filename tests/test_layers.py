@@ -49,7 +49,7 @@ def imports(module):
             names = [f"{node.module}.{alias.name}" for alias in node.names]
         else:
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        for name in (name.removeprefix("kgfl_torch.") for name in names if name.startswith("kgfl_torch")):
+        for name in (name.removeprefix("kgfl_torch.") for name in names if name.startswith("kgfl_torch.")):
             found.add(name if name in MODULES else name.rpartition(".")[0])
     return {other for other in found if (module, other) not in CONVENIENCES}
 

@@ -1,4 +1,1 @@
-defaults:
-  - auto
-
 order: 3

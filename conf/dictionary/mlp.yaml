@@ -1,4 +1,2 @@
-defaults:
-  - auto
-
 hidden: [32, 32]
+activation: tanh

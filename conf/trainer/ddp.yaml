@@ -1,4 +1,2 @@
-defaults:
-  - cpu
-
+accelerator: cpu
 devices: 2

@@ -1,4 +1,1 @@
-defaults:
-  - cpu
-
 accelerator: cuda

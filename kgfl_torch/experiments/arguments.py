@@ -1,11 +1,15 @@
 """Plain settings, turned into the library's data, dictionaries and controller options."""
 
 import functools
+import glob
+import logging
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
+
+from torch import nn
 
 from kgfl_torch import plants
 from kgfl_torch.data.trajectories import Trajectories
@@ -14,9 +18,11 @@ from kgfl_torch.dictionaries.functions import Functions
 from kgfl_torch.dictionaries.hermite import Hermite
 from kgfl_torch.dictionaries.mlp import MLP
 from kgfl_torch.errors import KGFLError, check_choice
-from kgfl_torch.experiments.config import ROLES, Settings
+from kgfl_torch.experiments.schema import DICTIONARIES, TARGET, Settings
+from kgfl_torch.experiments.targets import built
 from kgfl_torch.options import Options
 
+LOG = logging.getLogger(__name__)
 MOST_VALIDATED_ROWS = 50_000
 COLUMN_OPTIONS = ("inputs", "states", "outputs", "time", "run", "angles", "sheet", "path", "test")
 GAIN_OPTIONS = {"bandwidth", "poles", "Q", "R"}
@@ -35,30 +41,33 @@ class Experiment:
 
 def experiment_of(settings: Settings) -> Experiment:
     data = dict(settings["data"])
-    name = data.pop("name")
-    return from_files(data) if name == "file" else from_plant(settings["plant"], data, settings["seed"])
+    if data.pop("name") == "file":
+        return from_files(data, settings["search_path"])
+    return from_plant(plant_of(settings), data, settings["seed"])
 
 
-def from_plant(chosen: Settings, data: Settings, seed: int) -> Experiment:
-    kinds = {kind.__name__: kind for name in plants.__all__ if is_plant(kind := getattr(plants, name))}
-    check_choice("plant.name", chosen.get("name"), kinds)
-    if not isinstance(data["states"], bool):
-        raise KGFLError("data.states names columns only with data=file. Add that, or give true or false.")
-    try:
-        plant = kinds[chosen["name"]](**{key: value for key, value in chosen.items() if key != "name"})
-    except (TypeError, ValueError) as error:
-        raise KGFLError(f"Cannot build the plant {chosen}: {error}") from error
+def plant_of(settings: Settings) -> plants.Plant:
+    chosen = dict(settings["plant"])
+    if TARGET not in chosen:
+        name = chosen.pop("name", None)
+        check_choice("plant.name", name, [name for name in plants.__all__ if is_plant(getattr(plants, name))])
+        chosen[TARGET] = f"{plants.__name__}.{name}"
+    return built(chosen, plants.Plant, settings["seed"], settings["search_path"])  # type: ignore[type-abstract]
+
+
+def from_plant(plant: plants.Plant, data: Settings, seed: int) -> Experiment:
+    LOG.info("Simulating the plant")
     fitted = plant.collect(**data, seed=seed)
-    runs = max(5, len(fitted.starts) // 5)
-    held_out = at_most(plant.collect(**data | {"runs": runs}, seed=seed + 1))
-    return Experiment(fitted, held_out, plant, chosen["name"], "new runs of the plant")
+    fewer: Settings = data | {"runs": max(5, len(fitted.starts) // 5)}
+    held_out = at_most(plant.collect(**fewer, seed=seed + 1))
+    return Experiment(fitted, held_out, plant, type(plant).__name__, "new runs of the plant")
 
 
 def is_plant(kind: object) -> bool:
     return isinstance(kind, type) and plants.Plant in kind.__mro__[1:]
 
 
-def from_files(data: Settings) -> Experiment:
+def from_files(data: Settings, search_path: Sequence[str]) -> Experiment:
     from kgfl_torch.io import read, stream
 
     data |= {key: as_text(data[key]) for key in COLUMN_OPTIONS}
@@ -67,9 +76,10 @@ def from_files(data: Settings) -> Experiment:
         raise KGFLError("data=file needs data.path, such as data.path=log.csv.")
     if share >= 1:
         raise KGFLError(f"data.split is the share held out, at least 0 and below 1, but it is {share}.")
-    log: Any = (stream if streamed else read)(path, **data)
+    LOG.info("Reading the log")
+    log: Any = (stream if streamed else read)(located(path, search_path), **data)
     if test:
-        held_out, origin = read(test, **data), "the test log"
+        held_out, origin = read(located(test, search_path), **data), "the test log"
     elif not share:
         held_out, origin = log[-1] if streamed else log, "the fitted log itself, with nothing held out"
     elif not streamed:
@@ -82,13 +92,23 @@ def from_files(data: Settings) -> Experiment:
     return Experiment(log, at_most(held_out), None, title, origin)
 
 
+def located(path: Any, search_path: Sequence[str]) -> Any:
+    """A relative path or glob, in the first of the folders that has it."""
+    if isinstance(path, list):
+        return [located(item, search_path) for item in path]
+    for folder in map(Path, search_path):
+        if (folder / path).exists() or glob.glob(path, root_dir=folder, recursive=True):  # noqa: PTH207
+            return path if folder == Path.cwd() else str(folder / path)
+    return path
+
+
 def at_most(data: Trajectories) -> Trajectories:
     """A free run goes one sample at a time, so only a part of a very long log is simulated."""
     return data.split(MOST_VALIDATED_ROWS / len(data))[1] if len(data) > 1.1 * MOST_VALIDATED_ROWS else data
 
 
 def as_text(value: Any) -> Any:
-    """A column or a file called 1 reaches us as a number."""
+    """A column or a file called 1 in a preset reaches us as a number."""
     if isinstance(value, list):
         return [str(item) for item in value]
     return value if value is None or isinstance(value, dict) else str(value)
@@ -96,7 +116,7 @@ def as_text(value: Any) -> Any:
 
 def fit_options(settings: Settings) -> Settings:
     """The keyword arguments of `fit`, checked. What is null is left to `fit`."""
-    given = settings | {role: dictionary_of(role, settings[role]) for role in ("dictionary", *ROLES)}
+    given = settings | {role: dictionary_of(role, settings) for role in DICTIONARIES}
     options = {
         field.name: given[field.name] for field in fields(Options) if given.get(field.name) is not None
     }
@@ -104,8 +124,11 @@ def fit_options(settings: Settings) -> Settings:
     return options
 
 
-def dictionary_of(role: str, chosen: Settings) -> Dictionary | None:
-    """The sum of the parts that are set."""
+def dictionary_of(role: str, settings: Settings) -> nn.Module | None:
+    """The user's own, or else the sum of the parts that are set."""
+    chosen = settings[role]
+    if TARGET in chosen:
+        return built(chosen, nn.Module, settings["seed"], settings["search_path"])
     order, functions, hidden = (chosen.get(key) for key in ("order", "functions", "hidden"))
     if chosen.get("total_degree") and order is None:
         raise KGFLError(f"{role}.total_degree needs {role}.order. Give that too.")

@@ -6,8 +6,8 @@ import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from kgfl_torch.experiments.config import Settings, flat
 from kgfl_torch.experiments.outcome import Outcome
+from kgfl_torch.experiments.schema import Settings, flat
 
 
 def record(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from kgfl_torch import plants
 from kgfl_torch.control.controller import Controller
-from kgfl_torch.experiments.config import Settings
+from kgfl_torch.experiments.schema import Settings
 from kgfl_torch.plants.scoring import same_output as same_output
 
 SECONDS = 10

@@ -5,8 +5,9 @@ from pathlib import Path
 
 from kgfl_torch.errors import KGFLError, KGFLWarning
 from kgfl_torch.experiments import ranks
-from kgfl_torch.experiments.config import Settings
-from kgfl_torch.experiments.folder import CONFIG, METRICS, TRAINED, run_folder
+from kgfl_torch.experiments.config_file import CONFIG
+from kgfl_torch.experiments.folder import METRICS, TRAINED, run_folder
+from kgfl_torch.experiments.schema import Settings
 
 CONTENDERS = ("hermite", "auto", "mlp")
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.experiments import ranks
 from kgfl_torch.experiments.arguments import Experiment, experiment_of, fit_options
-from kgfl_torch.experiments.config import Settings
 from kgfl_torch.experiments.folder import METRICS, TRAINED, run_folder
 from kgfl_torch.experiments.outcome import reading_of
+from kgfl_torch.experiments.schema import Settings
 from kgfl_torch.experiments.tables import Row, table, write_json
 from kgfl_torch.experiments.train import fit_and_record
 from kgfl_torch.fit import fit

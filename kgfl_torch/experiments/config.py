@@ -1,124 +1,186 @@
-"""From Hydra overrides to checked, plain settings. A config names things, and never points at code."""
+"""From a command line to checked, plain settings: presets, then a config file, then the typed options."""
 
-import difflib
-import re
+import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import hydra
 import yaml
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException
-from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException, ValidationError
 
 from kgfl_torch.errors import KGFLError, check_choice
-
-Settings = dict[str, Any]
-
-# A wheel carries the configs inside the package. A checkout has them beside it.
-PACKAGE = Path(__file__).resolve().parents[1]
-CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
-ROLES = ("phi", "theta", "gamma")
-PATHS = ("output_dir", "model", "to")
-NAMING_KEYS = ("plant.name", "data.name", "solver.name")  # set by choosing the group
-OPTION = re.compile(r"^(\w+): (.*?)(?:  # (.*))?$", re.MULTILINE)
-
-# Options that no library call checks for us.
-KINDS: list[tuple[tuple[type, ...], str, str]] = [
-    ((bool,), "true or false", "overwrite resume quick data.output data.stream trainer.enable_progress_bar"),
-    ((bool,), "true or false", " ".join(f"{role}.total_degree" for role in ("dictionary", *ROLES))),
-    ((int,), "a whole number, at least 0", "seed plant.seed"),
-    ((int,), "a whole number, at least 1", "horizon solver.patience trainer.max_epochs trainer.num_nodes"),
-    ((int, float), "a number, at least 0", "data.dt data.noise data.split"),
-    ((str,), "one path", " ".join(PATHS)),
-]
+from kgfl_torch.experiments import schema
+from kgfl_torch.experiments.config_file import ConfigFile, read_config
+from kgfl_torch.experiments.overrides import Override, literal
+from kgfl_torch.experiments.schema import CONF, DICTIONARIES, TARGET, Settings, flat
+from kgfl_torch.experiments.usage import unknown_option, wrong_value
 
 
-def quoted(override: str) -> str:
-    """Quote what Hydra's grammar would trip on: spaces, brackets and accents in paths, names and formulas."""
-    key, equals, value = override.partition("=")
-    if not equals or key.startswith("~"):
-        raise KGFLError(f"Expected option=value, but got {override!r}. Put no spaces in a list or around =.")
-    if key in PATHS and value not in ("", "null") and not value.startswith(("'", '"')):
-        return f"{key}={literal(value)}"  # or 1.10 would be a number
-    if parses(override):
-        return override
-    listed = value.startswith("[") and value.endswith("]")
-    items = [item.strip() for item in value[1:-1].split(",")] if listed else [value]
-    text = ",".join(item if listed and parses(f"key={item}") else literal(item) for item in items)
-    mended = f"{key}=[{text}]" if listed else f"{key}={text}"
-    if not parses(mended) or (value.startswith(("[", "{")) and not listed and "]" not in value):
-        raise KGFLError(f"Cannot read {override!r}. Write option=value, and a list as option=[a,b].")
-    return mended
+@dataclass(frozen=True)
+class Sources:
+    """Where a command finds settings, beside its typed options."""
+
+    command: str
+    file: ConfigFile
+    folders: tuple[Path, ...]  # with presets of the user's own
+    seen: dict[tuple[str, ...], Any] = field(
+        default_factory=dict
+    )  # a sweep's jobs mostly share their presets
+
+    @classmethod
+    def of(cls, command: str, file: Path | None = None, config_dir: Path | None = None) -> "Sources":
+        if config_dir and not config_dir.is_dir():
+            raise KGFLError(f"--config-dir must be a folder, but there is none at {config_dir}.")
+        with explained(command):
+            read = read_config(file, command) if file else ConfigFile()
+        folders = [config_dir, None if read.of_a_run else read.folder]
+        return cls(command, read, tuple(folder.resolve() for folder in folders if folder))
+
+    def is_preset(self, override: Override) -> bool:
+        group = override.key.partition("@")[0]
+        return not override.typed.startswith("{") and bool(schema.choices(group, *self.folders))
+
+    def composed(self, *presets: str) -> Settings:
+        presets = tuple(preset for preset in presets if preset != "experiment=null")  # Hydra refuses it
+        if presets not in self.seen:
+            with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+                config = hydra.compose(self.command, [*presets, *self.for_hydra])
+            self.seen[presets] = OmegaConf.to_container(config)
+        return copy.deepcopy(self.seen[presets])
+
+    @property
+    def for_hydra(self) -> list[str]:
+        return [f"hydra.searchpath=[{','.join(literal(f'file://{folder}') for folder in self.folders)}]"]
 
 
-def literal(text: str) -> str:
-    return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), text) + "'"
+def compose(command: str, arguments: Sequence[str], config_dir: Path | None = None) -> Settings:
+    return settings_of(Sources.of(command, None, config_dir), [Override.read(text) for text in arguments])
 
 
-def parses(override: str) -> bool:
-    try:
-        OverridesParser.create().parse_overrides([override])
-    except HydraException:
-        return False
-    return True
-
-
-def compose(command: str, overrides: Sequence[str], config_dir: Path | None = None) -> Settings:
+def settings_of(sources: Sources, overrides: Sequence[Override]) -> Settings:
+    command, file = sources.command, sources.file
     for override in overrides:
-        if override.lstrip("+").startswith("hydra"):
+        if override.key.startswith("hydra"):
             raise KGFLError(f"{override} applies to a sweep. Add -m, or name the folder with output_dir=.")
-    with explained(command), hydra.initialize_config_dir(str(CONF), version_base="1.3"):
-        return settings_of(command, hydra.compose(command, [*overrides, *search_path(config_dir)]))
-
-
-def search_path(config_dir: Path | None) -> list[str]:
-    if config_dir and not config_dir.is_dir():
-        raise KGFLError(f"--config-dir must be a folder, but there is none at {config_dir}.")
-    return [f"hydra.searchpath=[{literal(f'file://{config_dir.resolve()}')}]"] if config_dir else []
-
-
-def settings_of(command: str, composed: DictConfig) -> Settings:
-    settings: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
-    known = options(command)
-    for section in {key.partition(".")[0] for key in known if "." in key}:
-        if not isinstance(settings.get(section), dict):
-            raise KGFLError(f"{section} is a group of options, not {settings.get(section)!r}. See --help.")
-    foreign: set[str] = set()
-    if "data.path" in known:
-        check_choice("data.name", settings["data"].get("name"), choices("data"))
-        own = yaml.safe_load((CONF / "data" / f"{settings['data']['name']}.yaml").read_bytes())
-        foreign, settings["data"] = (
-            {f"data.{key}" for key in settings["data"] if key not in own},
-            own | settings["data"],
-        )
-    given = flat(settings)
-    for key in given:
-        if key in foreign or not (key in known or key in NAMING_KEYS or key.startswith("trainer.")):
-            raise unknown_option(command, key)
-    for types, description, keys in KINDS:
-        for key in sorted(set(keys.split()) & set(given)):
-            value, least = given[key], 1 if description.endswith("1") else 0
-            optional = given["data.name"] == "file" if key == "data.dt" else known[key][1] == "null"
-            fits = type(value) in types and ("number" not in description or value >= least)
-            if not fits and not (value is None and optional):
-                raise KGFLError(f"{key} must be {description}, not {value!r}.")
+    with explained(command):
+        settings = with_presets(sources, [override for override in overrides if sources.is_preset(override)])
+        for override in (override for override in overrides if not sources.is_preset(override)):
+            apply(override, settings, command)
+        settings = checked(settings, command)
+    if "search_path" in settings:
+        given = settings["search_path"] or []
+        folders = [*([given] if isinstance(given, str) else given), Path.cwd(), *sources.folders]
+        settings["search_path"] = list(dict.fromkeys(str(Path(folder).absolute()) for folder in folders))
+    if file.of_a_run and not settings["output_dir"] and (settings["overwrite"] or settings.get("resume")):
+        settings["output_dir"] = str(file.folder)
     return settings
 
 
-def flat(settings: Settings) -> Settings:
-    """{"data": {"dt": 1}} as {"data.dt": 1}. Deeper levels are values."""
-    pairs: Settings = {}
-    for key, value in settings.items():
-        pairs |= (
-            {f"{key}.{name}": item for name, item in value.items()}
-            if isinstance(value, dict)
-            else {key: value}
-        )
-    return pairs
+def with_presets(sources: Sources, chosen: Sequence[Override]) -> Settings:
+    """The config file, between its own presets and those of the command line."""
+    composed = sources.composed
+    for override in chosen:
+        override.value(text=True)  # refuses several
+    typed, file = composed(*map(str, chosen)), sources.file
+    if not file.values and not file.presets:
+        return typed
+    settings, plain = composed(*(f"{group}={name}" for group, name in file.presets.items())), composed()
+    for key, value in file.values.items():
+        update(settings, key, value)
+    named = {override.key.rpartition("@")[2] for override in chosen}
+    for key, value in typed.items():
+        if not isinstance(value, dict) or not isinstance(settings.get(key), dict):
+            settings |= {key: value} if value != plain.get(key) else {}
+        elif key not in named:  # an experiment may have set some of it
+            settings[key] |= {name: v for name, v in value.items() if v != plain.get(key, {}).get(name)}
+        elif key in ("plant", *DICTIONARIES) or (key == "data" and value["name"] != settings[key]["name"]):
+            settings[key] = value  # another thing altogether
+        else:
+            settings[key] |= value
+    return settings
+
+
+def update(settings: Settings, key: str, value: Any) -> None:
+    both = isinstance(value, dict) and isinstance(settings.get(key), dict)
+    settings[key] = settings[key] | value if both else value
+
+
+def apply(override: Override, settings: Settings, command: str) -> None:
+    section, dot, name = override.key.partition(".")
+    if not dot:
+        entry = schema.options(schema.COMMANDS[command]).get(section)
+        return update(settings, section, override.value(bool(entry and entry.metadata.get("text"))))
+    if section not in schema.sections(command):
+        raise unknown_option(command, override.key)
+    values = section_of(settings, section, command)
+    entry = schema.options(schema.schema_of(section, values)).get(name)
+    if section == "trainer" and not (entry or override.added or name in values):
+        raise unknown_option(command, override.key)
+    *path, last = name.split(".")
+    for step in path:
+        values = values.setdefault(step, {})
+        if not isinstance(values, dict):
+            raise unknown_option(command, override.key)
+    return update(values, last, override.value(bool(entry and entry.metadata.get("text"))))
+
+
+def section_of(settings: Settings, name: str, command: str) -> Settings:
+    values = settings.setdefault(name, {})
+    if name in schema.ROLES and isinstance(values, str):
+        raise KGFLError(f"Choose a dictionary for {name} with dictionary@{name}=..., or set {name}.order.")
+    if not isinstance(values, dict):
+        raise KGFLError(f"{name} is a group of options, not {values!r}. See kgfl {command} --help.")
+    return values
+
+
+def checked(settings: Settings, command: str) -> Settings:
+    """With every default filled in, every ${...} resolved, and every value of its option's type."""
+    sections = {name: section_of(settings, name, command) for name in schema.sections(command)}
+    if "data" in sections:
+        check_choice("data.name", sections["data"].get("name"), schema.DATA)
+    if TARGET in sections.get("plant", {}):
+        sections["plant"].pop("name", None)  # of the default plant
+    schemas = {name: schema.schema_of(name, values) for name, values in sections.items()}
+    schemas[""], sections[""] = (
+        schema.COMMANDS[command],
+        {k: settings[k] for k in settings if k not in schemas},
+    )
+    for name, kind in schemas.items():
+        known = schema.options(kind)
+        for key in sections[name] if kind and name != "trainer" else ():
+            if key not in known:
+                raise unknown_option(command, f"{name}.{key}".lstrip("."))
+        sections[name] = {key: entry.default for key, entry in known.items()} | sections[name]
+    filled: Any = OmegaConf.create(sections.pop("") | sections)
+    resolved: Any = OmegaConf.to_container(filled, resolve=True, throw_on_missing=True)
+    for name, kind in schemas.items():
+        if kind:
+            convert(resolved[name] if name else resolved, kind, name)
+    for key, value in flat(resolved).items():
+        if key.endswith(f".{TARGET}") and not isinstance(value, str):
+            raise KGFLError(f"{key} must name a class, such as mine.Bumps, not {value!r}.")
+    return resolved
+
+
+def convert(values: Settings, kind: type, section: str) -> None:
+    """Pass each number and flag through its structured config, which converts it or refuses it."""
+    node = OmegaConf.structured(kind)
+    for name, entry in schema.options(kind).items():
+        value, least = values[name], entry.metadata.get("least")
+        if entry.type is Any or (isinstance(value, str) and entry.metadata.get("text")):
+            continue
+        try:
+            node[name] = value
+            values[name] = node[name]
+            if least is not None and value is not None and not values[name] >= least:
+                raise ValidationError
+        except ValidationError:
+            raise wrong_value(f"{section}.{name}".lstrip("."), entry, value) from None
 
 
 @contextmanager
@@ -133,78 +195,10 @@ def explained(command: str) -> Iterator[None]:
         if group == "hydra/launcher":
             hint = 'Choose joblib, slurm or submitit_local. They need pip install ".[sweep]" in a clone.'
         else:
-            hint = f"Choose one of: {', '.join(error.options or choices(group))}."
+            listed = ", ".join(error.options or schema.choices(group))
+            hint = f"Choose one of: {listed}. For DIR/{group}/{name}.yaml of your own, add --config-dir DIR."
         raise KGFLError(f"Unknown {group} {name!r}. {hint}") from error
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError) as error:
-        if key := re.match(r"Could not override '(.+?)'", str(error)):
-            raise unknown_option(command, key[1]) from error
-        if swept := re.match(r"Ambiguous value for argument '(.+?)'\n", str(error)):
-            raise KGFLError(
-                f"{swept[1]} has several values. Add -m to sweep, or write a list as [a,b]."
-            ) from error
         causes = [error, error.__cause__] if error.__cause__ else [error]
-        lines = dict.fromkeys(str(cause).strip().splitlines()[0].rstrip(".") for cause in causes)
+        lines = dict.fromkeys(str(cause).strip().partition("\n")[0].rstrip(".") for cause in causes)
         raise KGFLError(f"{': '.join(lines)}. See kgfl {command} --help.") from error
-
-
-def unknown_option(command: str, key: str) -> KGFLError:
-    known = options(command)
-    if key in known:
-        return KGFLError(f"The option {key} needs {known[key][0]}. Add that, or leave the option out.")
-    if key.startswith("trainer.") and "trainer.devices" in known:
-        return KGFLError(f"Unknown option {key}. If it is an argument of lightning.Trainer, write +{key}.")
-    if key in ROLES and "phi.order" in known:
-        return KGFLError(f"Choose a dictionary for {key} with dictionary@{key}=..., or set {key}.order.")
-    names = [*known, *groups(command)]
-    near = [name for name in names if name.endswith(f".{key}")] or difflib.get_close_matches(key, names)
-    guess = f" Did you mean {' or '.join(near[:2])}?" if near else ""
-    return KGFLError(f"Unknown option {key}.{guess} kgfl {command} --help lists them all.")
-
-
-def sources(command: str) -> str:
-    return (CONF / f"{'train' if command == 'compare' else command}.yaml").read_text(encoding="utf-8")
-
-
-def groups(command: str) -> dict[str, str]:
-    """Each group of a command, with its default choice."""
-    entries = yaml.safe_load(sources(command)).get("defaults", [])
-    chosen = {k: v for entry in entries if isinstance(entry, dict) for k, v in entry.items() if "@" not in k}
-    return chosen | ({"plant": "warped_pendulum"} if command == "compare" else {})
-
-
-def choices(group: str) -> list[str]:
-    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
-
-
-def declared(command: str) -> Iterator[tuple[str, str, str, str]]:
-    """Each option's key, group choice, default and comment, from the file that introduces it."""
-    yield from ((key, "", value, note) for key, value, note in OPTION.findall(sources(command)))
-    for group, default in groups(command).items():
-        for choice in sorted(choices(group), key=lambda name: name != default) if default else []:
-            text = (CONF / group / f"{choice}.yaml").read_text(encoding="utf-8")
-            for key, value, note in [] if text.startswith("defaults:") else OPTION.findall(text):
-                if f"{group}.{key}" not in NAMING_KEYS:
-                    yield f"{group}.{key}", f"{group}={choice}", value, note
-
-
-def options(command: str) -> dict[str, tuple[str, str, str]]:
-    known = {key: (group, value, note) for key, group, value, note in declared(command)}
-    terms = {key.split(".")[1]: entry for key, entry in known.items() if key.startswith("dictionary.")}
-    return known | {f"{role}.{name}": entry for role in ROLES for name, entry in terms.items()}
-
-
-def listing(command: str) -> str:
-    """A command's groups and options, for --help."""
-    lines = ["Groups, with the default first:"] if groups(command) else []
-    for group, default in groups(command).items():
-        lines.append(f"  {group}={' | '.join(dict.fromkeys([default or 'null', *choices(group)]))}")
-    lines += ["", "Options, with their defaults. What stays null is chosen for you:"]
-    last = ""
-    for key, group, value, note in declared(command):
-        if group != last:
-            name = group.partition("=")[0]
-            alike = ", and alike for phi., theta. and gamma. alone" if name == "dictionary" else ""
-            lines += ["", f"  With {group}:" if name in ("data", "plant") else f"  The {name}{alike}:"]
-        lines.append(f"  {f'{key}={value}':<34}{note}".rstrip())
-        last = group
-    return "\n".join(lines).strip()

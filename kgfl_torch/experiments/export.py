@@ -4,8 +4,10 @@ from pathlib import Path
 
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.experiments.arguments import GAIN_OPTIONS, controller_options
-from kgfl_torch.experiments.config import Settings
-from kgfl_torch.experiments.folder import MODEL, saved_settings
+from kgfl_torch.experiments.config_file import saved_settings
+from kgfl_torch.experiments.folder import MODEL
+from kgfl_torch.experiments.schema import Settings
+from kgfl_torch.experiments.usage import for_the_shell, typed
 from kgfl_torch.model.file import load
 
 
@@ -33,8 +35,8 @@ def export(settings: Settings) -> None:
     files = controller.export(
         settings["to"], precision=settings["precision"], overwrite=settings["overwrite"]
     )
-    print("Controller:", ", ".join(f"{key}={value}" for key, value in options.items()))
-    print(*notes, sep="\n")
+    print("Controller:", *(f"controller.{key}={typed(value)}" for key, value in options.items()))
+    print(*map(for_the_shell, notes), sep="\n")
     print("Wrote", " and ".join(map(str, files)))
 
 

@@ -12,26 +12,14 @@ import yaml
 
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.experiments import ranks
-from kgfl_torch.experiments.config import Settings, flat
-from kgfl_torch.model.file import write_atomically
+from kgfl_torch.experiments.config_file import CONFIG, MARK, saved_settings
+from kgfl_torch.experiments.schema import FOLDER_OPTIONS, Settings, flat
+from kgfl_torch.experiments.tables import write_text
 
-CONFIG, METRICS, CHECKPOINT, MODEL = "config.yaml", "metrics.json", "checkpoint.ckpt", "model.safetensors"
+METRICS, CHECKPOINT, MODEL = "metrics.json", "checkpoint.ckpt", "model.safetensors"
 TRAINED = [CONFIG, METRICS, f"{CHECKPOINT}*", MODEL, "report.html", "equations.txt", "events.out.tfevents.*"]
 WORTH_KEEPING = (METRICS, CHECKPOINT, "_log.err")  # the last is why a Submitit job died
-MAY_CHANGE_ON_RESUME = ("output_dir", "overwrite", "resume", "horizon", "trainer.", "controller.")
-
-
-def mark(command: str) -> str:
-    return f"# The resolved config of kgfl {command}\n"
-
-
-def saved_settings(folder: Path, command: str) -> Settings | None:
-    """The settings of the run that this command left in a folder. They are read as plain data."""
-    with suppress(OSError, UnicodeError, yaml.YAMLError):
-        text = (folder / CONFIG).read_text(encoding="utf-8")
-        if text.startswith(mark(command)) and isinstance(settings := yaml.safe_load(text), dict):
-            return settings
-    return None
+MAY_CHANGE_ON_RESUME = (*FOLDER_OPTIONS, "search_path", "horizon", "trainer.", "controller.")
 
 
 @contextmanager
@@ -67,7 +55,7 @@ def run_folder(command: str, settings: Settings, patterns: Sequence[str]) -> Ite
         aside = Path(tempfile.mkdtemp(prefix=".replaced-", dir=folder))
         move(earlier, folder, aside)
     kept, config = ours(), folder / CONFIG
-    text = mark(command) + yaml.safe_dump(
+    text = MARK.format(command) + yaml.safe_dump(
         settings | {"output_dir": str(folder)}, sort_keys=False, allow_unicode=True
     )
     if config not in kept:
@@ -77,7 +65,7 @@ def run_folder(command: str, settings: Settings, patterns: Sequence[str]) -> Ite
     try:
         yield folder
         if kept and not finished:
-            write_atomically(config, text.encode())  # a resumed run may have another controller
+            write_text(config, text)  # a resumed run may have another controller
     except BaseException as error:
         written = ours() - kept
         useless = {folder / CHECKPOINT} if isinstance(error, KGFLError) else set()

@@ -13,8 +13,9 @@ from kgfl_torch.dictionaries.hermite import Hermite
 from kgfl_torch.errors import KGFLError, KGFLWarning
 from kgfl_torch.experiments.arguments import Experiment, controller_options
 from kgfl_torch.experiments.closed_loop import ClosedLoop, close_loop
-from kgfl_torch.experiments.config import Settings
+from kgfl_torch.experiments.schema import Settings
 from kgfl_torch.experiments.tables import Row
+from kgfl_torch.experiments.usage import for_the_shell
 from kgfl_torch.fit import fit
 from kgfl_torch.model.linearization import Linearization
 
@@ -40,7 +41,8 @@ class Outcome:
     def concerns(self) -> list[str]:
         diagnosis = self.model.diagnosis
         repairs = [note for note in self.experiment.held_out.notes if note not in diagnosis.notes]
-        return list(dict.fromkeys([*diagnosis.warnings, *repairs, *self.remarks, *self._failings()]))
+        found = [*diagnosis.warnings, *repairs, *self.remarks, *self._failings()]
+        return list(dict.fromkeys(map(for_the_shell, found)))
 
     @property
     def verdict(self) -> str:

@@ -9,8 +9,8 @@ import numpy as np
 import yaml
 from matplotlib.image import imsave
 
-from kgfl_torch.experiments.config import Settings, flat
 from kgfl_torch.experiments.outcome import Outcome
+from kgfl_torch.experiments.schema import Settings, flat
 from kgfl_torch.experiments.tables import cell
 
 MEASURES = {

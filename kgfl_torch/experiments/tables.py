@@ -5,8 +5,6 @@ import math
 from pathlib import Path
 from typing import Any
 
-from kgfl_torch.model.file import write_atomically
-
 Row = dict[str, Any]
 
 
@@ -27,7 +25,13 @@ def cell(value: Any) -> str:
 
 
 def write_json(path: Path, content: Any) -> None:
-    write_atomically(path, json.dumps(strict(content), indent=1, allow_nan=False).encode())
+    write_text(path, json.dumps(strict(content), indent=1, allow_nan=False))
+
+
+def write_text(path: Path, text: str) -> None:
+    from kgfl_torch.model.file import write_atomically  # here, so that a refusal never waits for torch
+
+    write_atomically(path, text.encode())
 
 
 def strict(value: Any) -> Any:

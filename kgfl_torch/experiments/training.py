@@ -13,8 +13,8 @@ from tqdm import tqdm
 
 from kgfl_torch.errors import KGFLError, check_choice
 from kgfl_torch.experiments import ranks
-from kgfl_torch.experiments.config import Settings
 from kgfl_torch.experiments.folder import CHECKPOINT
+from kgfl_torch.experiments.schema import Settings
 from kgfl_torch.solvers.training import Training, silence_lightning
 
 MANAGED = ("callbacks", "logger", "plugins", "enable_checkpointing")

@@ -1,3 +1,5 @@
+import shutil
+
 import pytest
 
 import kgfl_torch as kgfl
@@ -40,3 +42,13 @@ def test_the_slurm_config_reaches_submitit(tmp_path, monkeypatch, capsys):
     launcher = ["hydra/launcher=slurm", "hydra.launcher.partition=short"]
     assert main(["train", "-m", "seed=0,1", *launcher, f"output_dir={tmp_path / 'sweep'}"]) == 1
     assert "srun" in capsys.readouterr().err
+
+
+def test_a_sweep_takes_a_config_file_and_names_as_typed(small_log, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("run (1).npz", "run (2).npz"):
+        shutil.copy(small_log[1].removeprefix("data.path="), name)
+    (tmp_path / "rig.yaml").write_text("data: file\ndictionary: {order: 1}\ncontroller: {poles: [-1, -2]}")
+    swept = "data.path=run (1).npz,run (2).npz"
+    assert main(["train", "-m", "rig.yaml", *small_log[2:], swept, "output_dir=s"]) == 0
+    assert "path: run (2).npz" in (tmp_path / "s/1/config.yaml").read_text()

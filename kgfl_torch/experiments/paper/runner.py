@@ -1,5 +1,6 @@
 """Running the experiments, and keeping what they give."""
 
+import logging
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -46,6 +47,7 @@ def run(
     metrics: dict[str, Any] = {}
     sections = []
     for name in dict.fromkeys(names):
+        logging.getLogger(__name__).info("Running %s", name)
         began = time.perf_counter()
         with warnings.catch_warnings():
             # Many of these fits are poor on purpose, and the tables say how poor.

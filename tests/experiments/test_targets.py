@@ -1,0 +1,72 @@
+"""A plant and a dictionary that are defined outside the package, and named in a config."""
+
+import json
+import sys
+from pathlib import Path
+
+import pytest
+
+from kgfl_torch.cli import main
+
+MINE = """
+import torch
+from kgfl_torch.plants import Plant
+
+
+class Duffing(Plant):
+    box, runs = ((-1.5, 1.5), (-1.0, 1.0)), 60
+
+    def __init__(self, gain):
+        self.gain = gain
+
+    def f(self, x):
+        return torch.stack([x[..., 1], x[..., 0] - x[..., 0] ** 3], -1)
+
+    def g(self, x):
+        return torch.stack([0 * x[..., 0], self.gain + 0 * x[..., 0]], -1)[..., None]
+
+
+class Bumps(torch.nn.Module):
+    def __init__(self, count):
+        super().__init__()
+        self.centres = torch.nn.Parameter(torch.randn(count, 2))
+
+    def forward(self, x):
+        return torch.exp(-(x[:, None] - self.centres).square().sum(-1) / 8)
+"""
+QUICK = ["trainer.max_epochs=2", "controller.poles=[-3,-4]", "controller.dt=0.1", "hold=held", "delay=0"]
+
+
+@pytest.fixture
+def own(tmp_path, monkeypatch):
+    """The options that choose them, from a folder of presets."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    files = {
+        "mine.py": MINE,
+        "dictionary/bumps.yaml": "_target_: mine.Bumps\ncount: 3",
+        "plant/duffing.yaml": "_target_: mine.Duffing\ngain: 1",
+    }
+    for name, text in files.items():
+        Path("my", name).parent.mkdir(parents=True, exist_ok=True)
+        Path("my", name).write_text(text)
+    yield ["--config-dir", "my", "plant=duffing", "plant.gain=3", "dictionary=bumps", "dictionary.count=12"]
+    sys.modules.pop("mine", None)
+
+
+def results(folder):
+    return json.loads((folder / "metrics.json").read_text()) | {"fit_seconds": 0}
+
+
+def test_they_train_and_the_run_repeats_from_its_config_anywhere(own, tmp_path, monkeypatch):
+    assert main(["train", *own, *QUICK, "output_dir=a"]) == 0
+    first = results(tmp_path / "a")
+    assert first["eta"] == [[pytest.approx(3, rel=0.02)]]
+    assert first["settled"] == 1
+
+    del sys.modules["mine"]
+    sys.path.remove(str(tmp_path / "my"))
+    monkeypatch.chdir(tmp_path / "a")
+    assert main(["train", "config.yaml"]) == 0
+    (repeat,) = (tmp_path / "a/runs").iterdir()
+    assert results(repeat) == first
