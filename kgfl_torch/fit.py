@@ -1,8 +1,8 @@
 """From data to a model, stage by stage. Each stage is a function, and changes nothing that it is given."""
 
+import copy
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Literal
 
 import torch
@@ -11,22 +11,27 @@ from threadpoolctl import ThreadpoolController
 from torch import nn
 
 from kgfl_torch.analysis.diagnosis import LIE_UNUSED, diagnose
-from kgfl_torch.data.dataset import Dataset, dataset_of
+from kgfl_torch.analysis.standard_errors import of_the_regression, through_the_solver
+from kgfl_torch.data.dataset import dataset_of
 from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.errors import KGFLError, KGFLWarning, check_choice, checked_keywords
 from kgfl_torch.identification.operating_point import identify_about_rest
-from kgfl_torch.identification.plant import Identification, identify
+from kgfl_torch.identification.plant import check_inputs_act, identify
 from kgfl_torch.identification.resampling import CLEARLY_BETTER, retimed, with_midpoints
-from kgfl_torch.identification.sample import Sample, choose_sampling
+from kgfl_torch.identification.sample import choose_sampling
 from kgfl_torch.identification.scan import Extent, Scan
 from kgfl_torch.model.linearization import Linearization, Signals
 from kgfl_torch.model.problem import Problem
 from kgfl_torch.model.transform import LieForm
+from kgfl_torch.model.uncertainty import Uncertainty
 from kgfl_torch.options import Options
+from kgfl_torch.refinement.denoised import denoised
+from kgfl_torch.refinement.result import refine, worth_refining
 from kgfl_torch.solvers.base import Solution, Solver
 from kgfl_torch.solvers.iterative import iterative
 from kgfl_torch.solvers.single_step import single_step
-from kgfl_torch.structure.chains import Chain, choose_chains
+from kgfl_torch.structure.chains import choose_chains
+from kgfl_torch.structure.formulation import Formulation
 from kgfl_torch.structure.posing import pose_lie, pose_rows
 
 LINEAR_SOLVERS: dict[str, Solver] = {"single_step": single_step, "iterative": iterative}
@@ -90,22 +95,12 @@ def fit(
         seed=seed,
     )
     formulation = formulate(data, options)
-    problem, sample = formulation.problem, formulation.sample
-    scan = Scan(formulation.dataset, sample)
-    solution = solver_for(problem, solver)(problem, sample.windows, scan)
+    if form == "lie" and not formulation.dataset.state_names:
+        warnings.warn(LIE_UNUSED, KGFLWarning, stacklevel=5)
+    problem, windows = formulation.problem, formulation.sample.windows
+    scan = Scan(formulation.dataset, formulation.logged)
+    solution = solver_for(problem, solver)(problem, windows, formulation.windows(scan))
     return conclude(formulation, solution, scan.extent())
-
-
-@dataclass(frozen=True, eq=False)
-class Formulation:
-    """The result of each stage before the solver, in order."""
-
-    options: Options
-    dataset: Dataset
-    sample: Sample
-    plant: Identification
-    chains: list[Chain]
-    problem: Problem
 
 
 # These stages are many small solves, in which NumPy's, SciPy's and torch's threads would fight for cores.
@@ -118,18 +113,24 @@ def formulate(data: Trajectories | Sequence[Trajectories], options: Options) -> 
 
     # The one loop: knowing f and g, the log can be read better, and then f and g fitted better.
     if better := retimed(dataset, sample, plant, options):
-        sample, plant = better, identify(dataset, better, plant.operating_point, options)
+        sample, plant = better, identify(better, plant.operating_point, options)
     if finer := with_midpoints(dataset, sample, plant):
-        refitted = identify(dataset, finer, plant.operating_point, options)
+        refitted = identify(finer, plant.operating_point, options)
         if refitted.error < CLEARLY_BETTER * plant.error:
             sample, plant = finer, refitted
 
+    logged, refined = sample, None
+    if worth_refining(sample, plant, options):
+        refined = refine(dataset, sample, plant, options)
+    check_inputs_act(plant.acting | (refined is not None and refined.acting), dataset.input_names, plant)
+    # With every state logged and no noise, the Brunovsky residual of the log itself is the best there is.
+    if refined and (refined.curve or sample.sampling.window > 1 or not dataset.state_names):
+        logged, (sample, plant) = refined.sample, denoised(refined, plant, options)
+
     chains = choose_chains(dataset, sample, plant, options)
-    if options.form == "lie" and not dataset.state_names:
-        warnings.warn(LIE_UNUSED, KGFLWarning, stacklevel=2)
     pose = pose_lie if options.form == "lie" and dataset.state_names else pose_rows
-    problem = pose(plant, chains, noisy=sample.sampling.window > 1)
-    return Formulation(options, dataset, sample, plant, chains, problem)
+    problem = pose(plant, chains, noisy=sample is not logged or sample.sampling.window > 1)
+    return Formulation(options, dataset, logged, refined, sample, plant, chains, problem)
 
 
 def solver_for(problem: Problem, solver: str | Solver) -> Solver:
@@ -142,28 +143,30 @@ def solver_for(problem: Problem, solver: str | Solver) -> Solver:
     return LINEAR_SOLVERS.get(solver, single_step)
 
 
-def conclude(formulation: Formulation, solution: Solution, extent: Extent) -> Linearization:
+@OPENBLAS.wrap(limits=1)
+def conclude(stages: Formulation, solution: Solution, extent: Extent) -> Linearization:
     """Diagnose the solution, and build the model."""
-    dataset, sample, plant = formulation.dataset, formulation.sample, formulation.plant
+    dataset, sampling, refined = stages.dataset, stages.logged.sampling, stages.refined
     if not all(values.isfinite().all() for values in solution.transform.parameters()):
         raise KGFLError("The fit gave coefficients that are not finite. Try another seed or dictionary.")
-    transform = formulation.problem.at(solution.transform).in_pivot_units()
-    diagnosis = diagnose(
-        dataset, sample, plant, formulation.chains, formulation.problem, solution, transform, extent
+    transform = stages.problem.at(solution.transform).in_pivot_units()
+    if refined and stages.denoised:
+        changes = through_the_solver(stages.problem, stages.sample.windows, refined.changes)
+    else:
+        changes = of_the_regression(transform, stages.plant, stages.chains, dataset.dt)
+    output_only = not dataset.state_names
+    model = Linearization(
+        transform,
+        transform.drift if isinstance(transform, LieForm) else stages.plant.fields,
+        extent.region,
+        Signals(
+            dataset.input_names, dataset.output_names, output_only, dataset.dt, sampling.hold, sampling.delay
+        ),
+        input_range=torch.from_numpy(extent.input_range),
+        typical_eta=transform.input_map(stages.typical_states)[1].square().mean(0).sqrt(),
+        diagnosis=diagnose(stages, solution, transform, extent),
+        operating_point=stages.plant.operating_point.tolist(),
+        curve=refined.curve if refined else None,
+        uncertainty=Uncertainty(transform, changes),
     )
-    signals = Signals(
-        dataset.input_names,
-        dataset.output_names,
-        output_only=not dataset.state_names,
-        dt=dataset.dt,
-        hold=sample.sampling.hold,
-        delay=sample.sampling.delay,
-    )
-    fields = transform.drift if isinstance(transform, LieForm) else plant.fields
-    eta = transform.input_map(
-        torch.cat([torch.from_numpy(plant.operating_point)[None], sample.spread(1000)])
-    )[1]
-    input_range, typical_eta = torch.from_numpy(extent.input_range), eta.square().mean(0).sqrt()
-    return Linearization(
-        transform, fields, extent.region, signals, input_range, typical_eta, diagnosis
-    ).eval()
+    return copy.deepcopy(model).eval()  # it shares nothing with the stages, or with another model of them

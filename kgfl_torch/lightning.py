@@ -24,8 +24,8 @@ class KGFLDataModule(WindowData):
     ) -> None:
         check_batch_size(batch_size)
         self.formulation = formulate(data, Options.checked(options))
-        scan = Scan(self.formulation.dataset, self.formulation.sample)
-        super().__init__(scan, batch_size)
+        scan = Scan(self.formulation.dataset, self.formulation.logged)
+        super().__init__(self.formulation.windows(scan), batch_size)
         self.extent = scan.extent()
 
 

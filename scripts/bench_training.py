@@ -42,7 +42,7 @@ class Bench:
         self.runs = 40 if report.quick else 400
         self.trained: list[tuple[Epochs, float, Row]] = []  # for each seed
 
-    def scores(self, models: list, plant: plants.kgfl.KGFLDataModulet = PLANT) -> list[Row]:
+    def scores(self, models: list, plant: plants.Plant = PLANT) -> list[Row]:
         return score_all(plant, models, plant.starts(), self.steps)
 
     def data(self, seed: int) -> kgfl.Trajectories:
@@ -118,8 +118,8 @@ class Bench:
             "Adam / default": f"{bound}{theirs / ours:.3g}" if ours else None,
         }
 
-    def forms(self, plant: plants.kgfl.KGFLDataModulet, name: str, dictionary: Any, seeds: range) -> Row:
-        row: Row = {"kgfl.KGFLDataModulet": type(plant).__name__, "Dictionary": name, "Seeds": len(seeds)}
+    def forms(self, plant: plants.Plant, name: str, dictionary: Any, seeds: range) -> Row:
+        row: Row = {"Plant": type(plant).__name__, "Dictionary": name, "Seeds": len(seeds)}
         for form in ("rows", "lie"):
             if (name, form) == ("MLP", "rows"):
                 _, times, scores = zip(*self.trained[: len(seeds)], strict=True)

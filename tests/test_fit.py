@@ -242,8 +242,8 @@ def test_bad_data_gets_one_clear_error(swings):
         kgfl.fit(x)
     with pytest.raises(kgfl.KGFLError, match="at least 40"):
         kgfl.fit(kgfl.Trajectories(x[0, :20], u[0, :20], dt=0.01))
-    with pytest.raises(kgfl.KGFLError, match="2 outputs and 1 inputs"):
-        kgfl.fit(kgfl.Trajectories(u=u, y=x, dt=0.01))
+    with pytest.raises(kgfl.KGFLError, match="at least 40"):
+        kgfl.fit(kgfl.Trajectories(y=x[0, :20], u=u[0, :20], dt=0.01))
     with pytest.raises(kgfl.KGFLError, match="same rate"):
         kgfl.fit([kgfl.Trajectories(x, u, dt=dt) for dt in (0.01, 0.02)])
 

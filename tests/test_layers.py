@@ -14,6 +14,7 @@ LAYERS = [
     "regression",
     "model",
     "identification",
+    "refinement",
     "structure",
     "solvers",
     "analysis",

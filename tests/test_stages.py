@@ -54,7 +54,7 @@ def test_the_sampling_has_the_delay(data):
 
 
 def test_the_identified_fields_are_the_plants(stages, pendulum):
-    plant = identify(stages.dataset, stages.sample, np.zeros(2), Options())
+    plant = identify(stages.sample, np.zeros(2), Options())
     np.testing.assert_allclose(plant.fields.f(STATES).T, pendulum(*STATES.numpy().T, 0), rtol=1e-3)
     np.testing.assert_allclose(plant.fields.g(STATES)[..., 0], [[0, 2], [0, 2]], atol=1e-3)
 

@@ -1,85 +1,110 @@
 """The account of a fitted model: how well it predicts held-out data, and where it should not be trusted."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import torch
 from scipy.linalg import null_space
 
 from kgfl_torch.analysis import causes
-from kgfl_torch.data.dataset import Dataset
+from kgfl_torch.analysis.unexplained import causes_of_error
 from kgfl_torch.identification.local import LocalModel
-from kgfl_torch.identification.plant import Identification
-from kgfl_torch.identification.sample import Sample
 from kgfl_torch.identification.scan import Extent
 from kgfl_torch.model.brunovsky import chain_slices
-from kgfl_torch.model.diagnosis import Diagnosis
+from kgfl_torch.model.diagnosis import Diagnosis, Finding
 from kgfl_torch.model.lie import jacobian
 from kgfl_torch.model.problem import Problem
 from kgfl_torch.model.residual import measure
 from kgfl_torch.model.transform import Transform
 from kgfl_torch.solvers.base import Solution
-from kgfl_torch.structure.chains import Chain
+from kgfl_torch.structure.formulation import Formulation
 
-CHECKED_STATES = 1000
+SYSTEMATIC = 1 / 3  # of a residual that may be the model's own. The rest is taken to be noise.
 LIE_UNUSED = (
     "form='lie' has no effect on outputs alone: z is y and its derivatives, so there is no h to learn. "
     "Leave form out, or log the states too."
 )
 
 
-def diagnose(
-    dataset: Dataset,
-    sample: Sample,
-    plant: Identification,
-    chains: list[Chain],
-    problem: Problem,
-    solution: Solution,
-    transform: Transform,
-    extent: Extent,
-) -> Diagnosis:
-    validated, sampling = problem.at(solution.validated), sample.sampling
+def diagnose(stages: Formulation, solution: Solution, transform: Transform, extent: Extent) -> Diagnosis:
+    dataset, plant, chains, refined = stages.dataset, stages.plant, stages.chains, stages.refined
+    sample, sampling = stages.logged, stages.logged.sampling
+    validated = stages.problem.at(solution.validated)
     held_out = measure(validated.transform, [sample.windows.held_out], validated.used)
     rows, residual = validated.row_residuals(held_out).tolist(), float(validated.residual(held_out))
-    upper = max(
-        (error for chain in chain_slices(transform.degrees) for error in rows[chain][:-1]), default=0.0
+    exact = refined is not None and refined.exact and stages.denoised
+    model_error = plant.regressors.criterion.resolution if exact else SYSTEMATIC * residual
+    field_error = max(plant.error, model_error * stages.denoised)
+    upper = upper_residual(stages, validated)
+    obstacles = (
+        [] if sampling.degrees else [*causes.geometry(stages.sample, plant, chains, upper, field_error)]
     )
-    obstacles = [] if sampling.degrees else list(causes.geometry(sample, plant, chains, upper))
+    if refined:
+        unexplained = causes_of_error(refined, plant, dataset.input_names)
+    else:
+        unexplained = causes.fit_quality(dataset, sample, validated, held_out)
 
-    x = torch.cat([torch.from_numpy(plant.operating_point)[None], sample.spread(CHECKED_STATES)])
+    x = stages.typical_states
     slopes = jacobian(transform.z, x) * x.new_tensor(plant.space.scale)
     eta = transform.input_map(x)[1] * x.new_tensor(plant.input_scale)
     eigenvalues = zero_dynamics(plant.local, slopes[0].numpy(), transform.degrees)
-    warnings = [
-        *causes.excitation(plant, chains),
+    findings = [
+        *causes.excitation(plant, chains, stages.denoised),
         *causes.timing(sample),
-        *(obstacles or causes.fit_quality(dataset, sample, validated, held_out)),
+        *(obstacles or unexplained),
         *causes.unrepresented(residual, solution.residual),
         *causes.singular("eta", eta, x, plant.space),
         *causes.singular("The Jacobian of z", slopes, x, plant.space),
         *causes.unstable_zero_dynamics(eigenvalues, plant.speed),
         *causes.operating_point(plant, extent.region),
         *causes.missed_outputs(dataset.output_names, chains),
-        *extent.repairs,
+        *(Finding("log_repaired", repair) for repair in extent.repairs),
     ]
-    noise = sample.prepared(dataset.sample).sensor_noise().tolist() if sampling.degrees else []
-    notes = list(choices(dataset, sample, plant, transform.degrees, extent))
+    if stages.options.form == "lie" and sampling.degrees:
+        findings.append(Finding("unused_option", LIE_UNUSED))
+    noise = sample.prepared(dataset.sample).sensor_noise() if sampling.degrees else np.empty(0)
     return Diagnosis(
-        residual, rows, warnings, notes, sampling.hold, sampling.delay, sampling.window, noise, eigenvalues
+        residual,
+        rows,
+        findings,
+        list(choices(stages, extent)),
+        sampling.hold,
+        sampling.delay,
+        sampling.window,
+        (refined.sensor_noise if refined else noise).tolist(),
+        eigenvalues,
+        model_error,
     )
 
 
-def choices(
-    dataset: Dataset, sample: Sample, plant: Identification, degrees: Sequence[int], extent: Extent
-) -> Iterator[str]:
-    sampling = sample.sampling
-    yield f"The relative degree is {', '.join(map(str, degrees))}."
-    yield f"The operating point is {causes.named(sample.names, plant.space.centre)}."
+def upper_residual(stages: Formulation, validated: Problem) -> float:
+    """The worst of the rows that only say that z is a chain, on the data that the solver had."""
+    rows = validated.row_residuals(
+        measure(validated.transform, [stages.sample.windows.held_out], validated.used)
+    )
+    return max(
+        (float(error) for chain in chain_slices(validated.transform.degrees) for error in rows[chain][:-1]),
+        default=0.0,
+    )
+
+
+def choices(stages: Formulation, extent: Extent) -> Iterator[str]:
+    dataset, sample, sampling = stages.dataset, stages.logged, stages.logged.sampling
+    yield f"The relative degree is {', '.join(str(chain.degree) for chain in stages.chains)}."
+    yield f"The operating point is {causes.named(sample.names, stages.plant.operating_point.tolist())}."
     yield (
         f"The input is read as {sampling.hold}, with a delay of {counted(sampling.delay, 'sample')} "
         f"({sampling.delay * dataset.dt:.3g} s)."
     )
     yield f"The residual is averaged over windows of {counted(sampling.window, 'sample')}."
+    if stages.refined and stages.denoised:
+        horizon = stages.refined.horizon
+        target = (
+            "free runs"
+            if math.isinf(horizon)
+            else f"predictions {counted(max(1, round(horizon)), 'sample')} ahead"
+        )
+        yield f"The fit was refined on its {target}."
     yield from extent.notes
     if sample.step_limits is not None:
         yield "The few fastest steps outran the sample rate, and went unused."

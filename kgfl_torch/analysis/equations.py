@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import sympy
@@ -14,12 +13,10 @@ from sympy import Expr, Symbol
 from sympy.core.function import AppliedUndef
 from sympy.polys.rings import PolyElement
 
-from kgfl_torch.dictionaries.functions import Functions
-from kgfl_torch.dictionaries.hermite import Hermite
-from kgfl_torch.model.features import Features
 from kgfl_torch.model.lie import jacobian
 from kgfl_torch.model.linearization import Linearization
-from kgfl_torch.model.program import Program
+from kgfl_torch.model.program import Inline
+from kgfl_torch.model.transform import Transform
 
 DIGITS = 5
 MOST_TERMS = 24  # in one line of text
@@ -47,47 +44,50 @@ def equations(model: Linearization) -> Equations:
     """Write the model out. `print` the result, or use its SymPy matrices."""
     states, m = tuple(map(Symbol, model.state_names)), len(model.input_names)
     x = [sympy.Dummy(real=True) for _ in states]
-    z, zeta, eta = model.transform.symbolic(x, Inline())
-    labels = [f"z{k + 1}" for k in range(len(z))] + [f"zeta{k + 1 if m > 1 else ''}" for k in range(m)]
+    values = entries_of(model.transform, x)
+    changes = [entries_of(model.transform.having(**change._asdict()), x) for change in model.uncertainty]
+    r = sum(model.relative_degree)
+    labels = [f"z{k + 1}" for k in range(r)] + [f"zeta{k + 1 if m > 1 else ''}" for k in range(m)]
     labels += [f"eta{i + 1}{j + 1}" if m > 1 else "eta" for i in range(m) for j in range(m)]
     writer, entries, lines = Writer(model, x), [], []
-    for label, value, tangent in zip(labels, [*z, *zeta, *chain(*eta)], tangents(model, x), strict=True):
+    for k, (label, value, tangent) in enumerate(zip(labels, values, tangents(model, x), strict=True)):
         if value.has(AppliedUndef):
             entries.append(sympy.Function(label)(*states))
             lines.append(f"{label} = learned features; near the operating point, {writer(tangent)[1]}")
         else:
-            exact, text = writer(value)
+            exact, text = writer(value, [change[k] for change in changes if change[k] != 0])
             entries.append(exact.xreplace(dict(zip(x, states, strict=True))))
             lines.append(f"{label} = {text}")
-    space = model.transform.features.space
-    lines += [
-        f"{name} is taken between {centre - period / 2:.{DIGITS}g} and {centre + period / 2:.{DIGITS}g}"
-        for name, centre, period in zip(space.names, space.centre, space.periods, strict=True)
-        if period
-    ]
-    z, zeta, eta = entries[: len(z)], entries[len(z) : len(z) + m], entries[len(z) + m :]
+    lines += remarks(model)
+    z, zeta, eta = entries[:r], entries[r : r + m], entries[r + m :]
     return Equations(states, sympy.Matrix(z), sympy.Matrix(zeta), sympy.Matrix(m, m, eta), "\n".join(lines))
 
 
-class Inline(Program):
-    """Whole formulas in place of named steps. The features of a network are undefined functions."""
+def entries_of(transform: Transform, x: Sequence[Symbol]) -> list[Expr]:
+    z, zeta, eta = transform.symbolic(x, Inline())
+    return [*z, *zeta, *chain(*eta)]
 
-    def let(self, value: Any) -> Expr:
-        return sympy.sympify(value, strict=True)
 
-    def terms(self, features: Features, x: Sequence[Expr]) -> list[Expr]:
-        terms: list[Expr] = []
-        for part in features.dictionary.parts:
-            opaque = [sympy.Function("learned")(len(terms) + k, *x) for k in range(len(part.names))]
-            terms += part.symbolic(x, self.let) if isinstance(part, Hermite | Functions) else opaque
-        return [terms[column] for column in features.dictionary.columns]
+def remarks(model: Linearization) -> Iterator[str]:
+    """Where the model departs from its formulas."""
+    features, space = model.transform.features, model.transform.features.space
+    for name, centre, period in zip(space.names, space.centre, space.periods, strict=True):
+        if period:
+            first, last = (f"{centre + side * period / 2:.{DIGITS}g}" for side in (-1, 1))
+            yield f"{name} is taken between {first} and {last}"
+    if features.bounds and len(features.names) > 1 + len(space.names):
+        bounds = zip(space.names, features.bounds, strict=True)
+        ranges = [f"{name} within [{low:.3g}, {high:.3g}]" for name, (low, high) in bounds if low > -math.inf]
+        yield f"Polynomial, root, ratio and friction terms see {', '.join(ranges)}"
+    if model.curve:
+        yield "eta multiplies model.input_curve(u)"
 
 
 def tangents(model: Linearization, x: Sequence[Symbol]) -> Iterator[Expr]:
     def entries(x: torch.Tensor) -> torch.Tensor:
         return torch.cat([value.flatten() for value in model.transform(x)])
 
-    point = model.transform.features.dictionary.centre
+    point = model.transform.K.new_tensor(model.operating_point)
     offsets = sympy.Matrix(x) - sympy.Matrix(model.operating_point)
     for value, slopes in zip(entries(point).tolist(), jacobian(entries, point).tolist(), strict=True):
         yield value + offsets.dot(slopes)
@@ -105,13 +105,14 @@ class Writer:
         }
         self.points = np.random.default_rng(0).uniform(*model.region.box, (64, len(x))).T
 
-    def __call__(self, value: Expr) -> tuple[Expr, str]:
-        """The expanded formula, and its text."""
-        factors = sorted(set(self._factors(value)) | set(self.x), key=self._rank)
+    def __call__(self, value: Expr, changes: Sequence[Expr] = ()) -> tuple[Expr, str]:
+        """The expanded formula, and its text. Each of the `changes` is one standard error long."""
+        factors = sorted({*self.x, *chain(*map(self._factors, [value, *changes]))}, key=self._rank)
+        expand = self._expander(factors)
         bases = [factor - self.shifts.get(factor, 0) for factor in factors]
         with np.errstate(all="ignore"):
             values = np.array(sympy.lambdify(self.x, bases, "numpy")(*self.points))
-            terms = sorted(self._expander(factors)(value).terms(), key=lambda t: (sum(t[0]), t[0][::-1]))
+            terms = sorted(expand(value).terms(), key=lambda t: (sum(t[0]), t[0][::-1]))
             sizes = [abs(float(c) * (values.T**powers).prod(1)) for powers, c in terms]
         size = np.array([np.nan_to_num(values).max() for values in sizes])
         exact = sympy.Add(
@@ -124,9 +125,15 @@ class Writer:
         visible = np.flatnonzero(size > 10.0**-DIGITS * size.max(initial=0))
         shown = np.sort(visible[np.argsort(-size[visible])[:MOST_TERMS]])
         text = " + ".join(self._term(factors, *terms[k]) for k in shown).replace("+ -", "- ") or "0"
-        return exact, text + (
-            f" + {len(visible) - len(shown)} smaller terms" if len(visible) > len(shown) else ""
-        )
+        if len(visible) > len(shown):
+            text += f" + {len(visible) - len(shown)} smaller terms"
+        moved = [expand(change) for change in changes]
+        errors = [math.hypot(*(float(change.get(terms[k][0], 0)) for change in moved)) for k in shown]
+        if any(
+            error > 10.0 ** -(DIGITS + 1) * abs(terms[k][1]) for error, k in zip(errors, shown, strict=True)
+        ):
+            text += f"\n  standard errors: {', '.join(f'{error:.2g}' for error in errors)}"
+        return exact, text
 
     def _factors(self, value: Expr) -> Iterator[Expr]:
         """What the formula is a polynomial in."""

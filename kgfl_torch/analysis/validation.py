@@ -11,6 +11,7 @@ from kgfl_torch.analysis.free_run import FreeRun
 from kgfl_torch.data.dataset import not_trajectories
 from kgfl_torch.data.runs import Runs
 from kgfl_torch.data.trajectories import Trajectories
+from kgfl_torch.dictionaries.formula import derivative_name
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.linearization import Linearization
 
@@ -53,18 +54,25 @@ def validate(model: Linearization, data: Trajectories, horizon: int | None = Non
     ):
         raise KGFLError(f"horizon must be a whole number of samples, at least 1, not {horizon!r}.")
     hidden, space = model.signals.output_only, model.transform.features.space
-    logged = np.cumsum([0, *model.relative_degree[:-1]]) if hidden else np.arange(len(space.names))
+    logged = np.array(model.measured)
     names = [space.names[k] for k in logged]
     given = ("outputs", data.y, data.output_names) if hidden else ("states", data.x, data.state_names)
     measured, u = columns(names, *given), columns(model.input_names, "inputs", data.u, data.input_names)
     periods = np.array([data.periods.get(space.names[k], space.periods[k]) for k in logged])
     t = data.dt * np.arange(len(data)) if data.t is None else data.t
-    plant = FreeRun(model, t, u, Runs(data.starts, data.stops), data.dt)
+    plant = FreeRun(model.straightened(), t, model.input_curve(u), Runs(data.starts, data.stops), data.dt)
 
     with np.errstate(all="ignore"):
         rows, counts, x = (estimated_starts if hidden else logged_starts)(plant, measured, periods, horizon)
         scored = np.repeat(rows + 1 - (counts.cumsum() - counts), counts) + np.arange(counts.sum())
-        errors = nearest(plant(x, rows, counts)[:, logged] - measured[scored], periods)
+        states = plant(x, rows, counts)[:, logged]
+        # A sensor that clips would have read the prediction clipped too.
+        low, high = np.array(
+            [data.clipped.get(name, (-np.inf, np.inf)) for name in logged_as(names, given[2])]
+        ).T
+        errors = nearest(
+            np.where(np.isfinite(states), states.clip(low, high), np.nan) - measured[scored], periods
+        )
         errors[~(abs(errors) < DIVERGED_BEYOND * np.array(space.scale)[logged]).all(1)] = np.inf
         predicted = np.full_like(measured, np.nan)
         predicted[scored] = measured[scored] + errors
@@ -85,6 +93,10 @@ def columns(wanted: Sequence[str], kind: str, values: np.ndarray | None, names: 
         f"The model needs the {kind} {list(wanted)}, but the data has {list(names)}. "
         "Validate on a log of the signals that were fitted."
     )
+
+
+def logged_as(wanted: Sequence[str], names: Sequence[str]) -> Sequence[str]:
+    return wanted if set(wanted) <= set(names) else names
 
 
 def nearest(differences: np.ndarray, periods: np.ndarray) -> np.ndarray:
@@ -122,20 +134,31 @@ def estimated_starts(
     plant: FreeRun, y: np.ndarray, periods: np.ndarray, horizon: int | None
 ) -> tuple[np.ndarray, ...]:
     """Each state comes from the samples up to its row, and from none after it."""
-    runs, degrees = plant.runs, plant.model.relative_degree
+    runs, n = plant.runs, len(plant.model.state_names)
+    degrees = chain_lengths(plant.model)
+    order = max(degrees) + n - sum(degrees)
     probes = probe_rows(runs)
     y = np.cumsum(nearest(np.diff(y, axis=0, prepend=0), periods), axis=0) if periods.any() else y
     rough = rough_states(y, plant, degrees)
+    rough = np.pad(rough, ((0, 0), (0, n - rough.shape[1])))  # hidden states start at rest
     plant.refine(rough[probes], probes)
-    known = np.clip(runs.lengths // 2, max(degrees) + 1, WARM_UP)
+    known = np.clip(runs.lengths // 2, order + 1, WARM_UP)
     rows, counts = stretches(runs, known - 1, horizon)
     # Noise asks for many samples and the model's own error for few. The fit's window weighed the same two.
-    wanted = max(4 * max(degrees), 2 * plant.model.diagnosis.window)
-    spans, x = np.minimum(known[runs.of(rows)], wanted) - 1, np.empty((len(rows), sum(degrees)))
+    wanted = max(4 * order, 2 * plant.model.diagnosis.window)
+    spans, x = np.minimum(known[runs.of(rows)], wanted) - 1, np.empty((len(rows), n))
     for span in np.unique(spans):
         first = rows[spans == span] - span
         x[spans == span] = shoot(plant, rough[first], first, y[first[:, None] + np.arange(span + 1)])
     return rows, counts, x
+
+
+def chain_lengths(model: Linearization) -> list[int]:
+    """How many of the states are each output or its derivatives."""
+    names, outputs = model.state_names, [model.state_names[k] for k in model.measured]
+    if len(names) == sum(model.relative_degree):
+        return list(model.relative_degree)
+    return [sum(derivative_name(y, k) in names for k in range(len(names))) for y in outputs]
 
 
 def probe_rows(runs: Runs) -> np.ndarray:
@@ -156,8 +179,8 @@ def rough_states(y: np.ndarray, plant: FreeRun, degrees: Sequence[int]) -> np.nd
 def shoot(plant: FreeRun, x: np.ndarray, rows: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The last states of the runs from `rows` that best follow y (B, T, m), by Gauss-Newton from x (B, n)."""
     (batch, n), span = x.shape, y.shape[1] - 1
-    scale, degrees = np.array(plant.model.transform.features.space.scale), plant.model.relative_degree
-    heads, nudges = np.cumsum([0, *degrees[:-1]]), 1e-4 * np.vstack([np.zeros(n), np.diag(scale)])
+    scale = np.array(plant.model.transform.features.space.scale)
+    heads, nudges = list(plant.model.measured), 1e-4 * np.vstack([np.zeros(n), np.diag(scale)])
     least, best, last, step = np.full(batch, np.inf), x.copy(), np.full_like(x, np.nan), np.zeros_like(x)
     for _ in range(6):
         starts = (best + step)[:, None] + nudges

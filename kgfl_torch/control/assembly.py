@@ -11,6 +11,7 @@ from kgfl_torch.control.law import Law
 from kgfl_torch.control.learned_plant import LinearPlant, design_point, sensor_noise
 from kgfl_torch.control.observer_design import ObserverDesign, Tuned
 from kgfl_torch.control.options import Options, feedback_gain, held_reference, input_limits
+from kgfl_torch.control.parts.actuator import Actuator
 from kgfl_torch.control.parts.delay import Delay, Predictor
 from kgfl_torch.control.parts.estimator import ChainObserver, Estimator
 from kgfl_torch.control.parts.inversion import Inversion
@@ -37,8 +38,10 @@ class Design(NamedTuple):
 
 def assemble(model: Linearization, options: Options) -> tuple[Law, float | None, list[str]]:
     """The law, its bandwidth if it has one, and the warnings of its robustness checks."""
+    actuator = Actuator(model.curve, Limits(*input_limits(options.limits, len(model.input_names)).tolist()))
+    model, limits = model.straightened(), actuator.effective_limits
     chains, states = Chains(model.relative_degree, options.integral, options.dt), spread_over_data(model)
-    limits, periods = input_limits(options.limits, len(model.input_names)), output_periods(model, states)
+    periods = output_periods(model, states)
     inversion, setpoint = Inversion.of(model, states), held_reference(model, options, limits)
     if options.bandwidth or (options.observer and has_hidden_states(model)):
         design = _on_the_plant(model, options, chains, limits)
@@ -54,6 +57,7 @@ def assemble(model: Linearization, options: Options) -> tuple[Law, float | None,
         Limits(*limits.tolist()),
         design.delay,
         (_outer_loop_note(options, chains.degrees, design.bandwidth), *design.notes),
+        actuator,
     )
     return law, design.bandwidth, design.warnings
 

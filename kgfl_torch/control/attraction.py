@@ -62,7 +62,9 @@ def region_of_attraction(
     ]
     starts = np.tile(model.operating_point, (points ** (len(axes) - 1), points, 1))
     starts[..., list(axes.values())] = np.stack(np.meshgrid(*lines), -1)
-    outcomes = _settle(controller._run, model.transform.K.new_tensor(starts).flatten(0, 1), duration)
+    outcomes = _settle(
+        controller._run.behind_curve(), model.transform.K.new_tensor(starts).flatten(0, 1), duration
+    )
     converged, trusted = (outcome.reshape(starts.shape[:2]).cpu().numpy() for outcome in outcomes)
     return Attraction(starts, converged, trusted, axes)
 

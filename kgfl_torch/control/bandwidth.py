@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 from kgfl_torch.control.learned_plant import LinearPlant, design_point, states_in_data
 from kgfl_torch.control.observer_design import SLOWING, UNDAMPED
-from kgfl_torch.control.robustness import SLOWER, SYSTEMATIC
+from kgfl_torch.control.robustness import SLOWER
 from kgfl_torch.control.sampled_loop import LOUD, QUIET, SampledLoop
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.brunovsky import chain_slices
@@ -28,7 +28,7 @@ class Check(NamedTuple):
 
 
 def model_error(model: Linearization) -> float:
-    return SYSTEMATIC * float(np.nan_to_num(model.diagnosis.residual))
+    return model.diagnosis.model_error
 
 
 def noise_check(loop: SampledLoop, allowed: float) -> Check:

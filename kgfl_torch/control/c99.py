@@ -220,7 +220,7 @@ def _legend(law: Law) -> str:
     arrays = {"x": law.model.state_names, "u": law.model.input_names, "reference": law.reference_names}
     arrays |= {law.estimator.symbol: law.estimator.names}
     lines = [f"{array}[{k}]: {name}" for array, names in arrays.items() for k, name in enumerate(names)]
-    limits = enumerate(zip(law.limits.low, law.limits.high, strict=True))
+    limits = enumerate(zip(law.actuator.limits.low, law.actuator.limits.high, strict=True))
     design = [
         *law.notes,
         *(f"The gain of chain {i + 1} is {listed(row)}." for i, row in enumerate(law.outer_loop.gain)),

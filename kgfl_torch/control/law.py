@@ -7,6 +7,7 @@ from typing import NamedTuple
 import sympy
 from sympy import Expr, Symbol
 
+from kgfl_torch.control.parts.actuator import Actuator
 from kgfl_torch.control.parts.delay import Delay, Predictor
 from kgfl_torch.control.parts.estimator import Estimator
 from kgfl_torch.control.parts.inversion import Inversion
@@ -39,7 +40,7 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Law:
-    """measured -> estimator -> predictor -> x -> outer loop -> v -> inversion -> limits -> u."""
+    """measured -> estimator -> predictor -> x -> outer loop -> v -> inversion -> limits -> actuator -> u."""
 
     model: Linearization
     estimator: Estimator
@@ -49,6 +50,7 @@ class Law:
     limits: Limits
     delay: Delay  # as far as any part allows for it
     notes: tuple[str, ...]  # on the design
+    actuator: Actuator
 
     @property
     def dt(self) -> float | None:
@@ -102,7 +104,10 @@ class Law:
         }
         status = SINGULAR * singular + Where(0, program.let(sum(map(abs, excess))), SATURATED, 0)
         updated = [value for name in memory for value in updates[name]]
-        return _checked(Step(program, measured, reference, stored, u, status, updated), asked)
+        return _checked(
+            Step(program, measured, reference, stored, self.actuator.command(program, u), status, updated),
+            asked,
+        )
 
     @property
     def _inputs(self) -> History:

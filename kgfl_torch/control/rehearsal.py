@@ -26,7 +26,7 @@ from kgfl_torch.control.parts.delay import Delay
 from kgfl_torch.control.runner import Runner
 from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError, checked_keywords
-from kgfl_torch.model.arrays import as_tensor
+from kgfl_torch.model.arrays import as_tensor, in_kind
 from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.integration import Rate, advance
 from kgfl_torch.model.linearization import Linearization
@@ -102,7 +102,7 @@ def rehearse(
         start: The first state, by default the operating point. The inputs on their way hold it still.
         duration: In seconds. By default, time enough to settle twice.
     """
-    law, model = controller._run.law, controller.model
+    law, model = controller._run.law, controller._run.law.model
     delay, heads = Delay.of(model, law.dt or model.signals.dt), law.outer_loop.chains.heads
     if duration is None:
         slowest = abs(law.outer_loop.chains.rates(law.outer_loop.gain).real).min()
@@ -127,11 +127,18 @@ def rehearse(
     )
     noise = sensor_noise(model) * np.random.default_rng(seed).normal(size=(runs, samples, len(first)))
     rate = _float_rate(model)
-    results = [_simulate(controller._run, rate, delay, first, ahead, errors) for errors in noise]
+    results = [
+        _simulate(controller._run.behind_curve(), rate, delay, first, ahead, errors) for errors in noise
+    ]
     x, u, flags = map(np.array, zip(*results, strict=True))
     places = _output_places(model)
-    names, limits = tuple(law.reference_names[k] for k in places), np.array([law.limits.low, law.limits.high])
+    names, limits = (
+        tuple(law.reference_names[k] for k in places),
+        np.array([law.actuator.limits.low, law.actuator.limits.high]),
+    )
     y = model.z(x)[..., heads]
+    if law.actuator.curve:
+        u = in_kind(law.actuator.curve.inverse(), u, model.input_names, model.transform.K)
     return Rehearsal(t, now[:, places], y, x, u, Status.of(flags), names, model.input_names, limits)
 
 

@@ -11,7 +11,6 @@ from kgfl_torch.model.linearization import Linearization
 
 # The Pade approximant of exp(-s), of order 2, in state space.
 PADE = np.array([[-6.0, -12.0], [1.0, 0.0]]), np.array([[1.0], [0.0]]), np.array([[-12.0, 0.0]])
-SYSTEMATIC = 1 / 3  # of the residual. The rest is taken to be noise, which averages out.
 SLOWER = 0.3  # a loop that decays at less than this share of the designed rate is no longer the design
 
 
@@ -47,7 +46,7 @@ def robustness_warnings(model: Linearization, chains: Chains, gain: np.ndarray) 
             else f"decays at {rate:.2g}/s, and not at the designed {designed:.2g}/s"
         )
 
-    error = SYSTEMATIC * np.nan_to_num(model.diagnosis.residual)
+    error = model.diagnosis.model_error
     if (rate := decay(0.0)) < SLOWER * designed:
         yield (
             f"The input acts {lag:.3g} s late, through its delay and any hold, and with that lag the loop "

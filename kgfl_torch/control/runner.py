@@ -1,6 +1,7 @@
 """Running a law: on plain floats where that is quickest, and on tensors for batches and gradients."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from itertools import repeat
 from numbers import Real
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from kgfl_torch.control.law import Law
+from kgfl_torch.control.parts.actuator import Actuator
 from kgfl_torch.control.programs import Formulas, TorchCalls
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.arrays import as_tensor
@@ -40,6 +42,14 @@ class Runner:
                 [measured] if isinstance(measured, Real) else measured, reference, memory
             )
         return tuple(None if result is None else result.cpu().numpy() for result in results)
+
+    def behind_curve(self) -> "Runner":
+        """The law that gives the input as `law.model` takes it, for loops on that model."""
+        return (
+            Runner(replace(self.law, actuator=Actuator(None, self.law.limits)))
+            if self.law.actuator.curve
+            else self
+        )
 
     def __reduce__(self) -> tuple[type, tuple[Law]]:
         return Runner, (self.law,)  # generated functions do not pickle, and are built again when needed

@@ -42,8 +42,10 @@ class Dataset:
     output_names: tuple[str, ...]
     dt: float
     periods: np.ndarray  # of each column of the logs, and 0 if it is no wrapped angle
+    clipping: np.ndarray  # (2, columns): readings at or beyond these are not believed
     spike_limits: np.ndarray
     sample: Log
+    sampled: bool  # whether the sample leaves rows out
 
     def chunks(self) -> Iterator[Chunk]:
         layout = Layout(self.state_names, self.input_names, self.output_names, self.dt)
@@ -59,12 +61,15 @@ def dataset_of(data: Trajectories | Sequence[Trajectories]) -> Dataset:
     if not isinstance(parts, Sequence) or not len(parts):
         raise not_trajectories(data)
     parts = [parts[0]] if len(parts) == 1 else parts  # a lone file is read once
-    layout, periods, samples = None, dict[str, float](), []
+    layout, periods, clipped, samples = None, dict[str, float](), dict[str, tuple[float, float]](), []
+    sampled = len(parts) > SAMPLE_BLOCKS
     for index, turn in sampled_parts(len(parts)).items():
         part = parts[index]
         layout = check_layout(part, index, layout)
         periods |= part.periods
+        clipped |= part.clipped
         samples.append(Blocks(part, turn, len(parts)).sample())
+        sampled |= len(samples[-1].u) < len(part)
     assert layout is not None
     sample = joined(samples)
     if len(parts) == 1:
@@ -72,9 +77,11 @@ def dataset_of(data: Trajectories | Sequence[Trajectories]) -> Dataset:
     check_size(sample, layout)
     if len(parts) > 1:
         check_columns(sample, layout)
-    columns = np.array([periods.get(name, 0.0) for name in layout.state_names + layout.output_names])
+    names = layout.state_names + layout.output_names
+    columns = np.array([periods.get(name, 0.0) for name in names])
+    clipping = np.array([clipped.get(name, (-np.inf, np.inf)) for name in names]).T
     limits = np.where(columns > 0, np.inf, spike_limits(sample))
-    return Dataset(parts, *layout, columns, limits, without_spikes(sample, limits)[0])
+    return Dataset(parts, *layout, columns, clipping, limits, without_spikes(sample, limits)[0], sampled)
 
 
 def sampled_parts(count: int) -> dict[int, int]:
@@ -100,10 +107,11 @@ def check_size(sample: Log, layout: Layout) -> None:
         raise KGFLError(
             f"The data has {intervals} intervals, and a fit needs at least {MIN_INTERVALS}. Record more."
         )
-    if layout.output_names and len(layout.output_names) != len(layout.input_names):
+    if 0 < len(layout.output_names) < len(layout.input_names):
         raise KGFLError(
-            f"There are {len(layout.output_names)} outputs and {len(layout.input_names)} inputs. Give one "
-            "output for each input, or give the full state and no output."
+            f"There are {len(layout.output_names)} outputs and {len(layout.input_names)} inputs. Give an "
+            "output for each input, or the full state and no output. A signal that you measure but cannot "
+            "set is a disturbance, and no input."
         )
 
 

@@ -53,6 +53,28 @@ class Log:
         ]
         return replace(self, starts=np.union1d(self.starts, np.concatenate(leaps) + 1))
 
+    def within(self, clipping: np.ndarray) -> "Log":
+        """With the runs broken on both sides of each reading that is at a sensor's limits, (2, columns)."""
+        if not np.isfinite(clipping).any():
+            return self
+        rows = np.flatnonzero(((self.values <= clipping[0]) | (self.values >= clipping[1])).any(1))
+        return replace(
+            self, starts=np.union1d(self.starts, np.append(rows, rows[rows + 1 < len(self.u)] + 1))
+        )
+
+    def liveliest(self, rows: int) -> "Log":
+        """The stretch of at most so many rows in which the inputs change most."""
+        if len(self.u) <= rows:
+            return self
+        changes = (np.abs(np.diff(self.u, axis=0, prepend=self.u[:1])) / self.u.std(0)).sum(1).cumsum()
+        start = int((changes[rows:] - changes[:-rows]).argmax())
+        part, starts = (
+            slice(start, start + rows),
+            self.starts[(self.starts > start) & (self.starts < start + rows)],
+        )
+        t = None if self.t is None else self.t[part]
+        return Log(self.values[part], self.u[part], t, self.dt, np.append(0, starts - start), self.fold[part])
+
     def step_sizes(self) -> np.ndarray:
         return np.delete(np.abs(np.diff(self.values, axis=0)), self.starts[1:] - 1, axis=0)
 

@@ -38,6 +38,7 @@ class Dictionary(nn.Module, ABC):
     """
 
     names: tuple[str, ...] = ()
+    tamed = False  # whether a model holds its terms' values beyond the data
     space: Space
     centre: Tensor
     scale: Tensor

@@ -64,7 +64,7 @@ class Formula:
             return sympy.Integer(value) if value.is_integer() and value < 100 else sympy.Float(value)
 
         functions = SYMPY | {name: partial(_hyperbolic, SYMPY[name]) for name in HYPERBOLIC}
-        return self._walk(x, functions, number, self._bounded)
+        return self._walk(x, functions | {"exp": _exponential}, number, self._bounded)
 
     def _bounded(self, value: sympy.Expr) -> sympy.Expr:
         """With long exact numbers rounded. A constant that float64 cannot hold is refused."""
@@ -124,6 +124,19 @@ class Formula:
             f"Cannot read the function {self.text!r}. Write it with states, numbers, pi, + - * / ^ "
             f"and {', '.join(FUNCTIONS)}."
         )
+
+
+class exp(sympy.Function):
+    """SymPy's own would write exp(300*(x - 5)) as 1e-652*exp(300*x), and float64 holds neither factor."""
+
+    is_positive = True
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return self
+
+
+def _exponential(argument: sympy.Expr) -> sympy.Expr:
+    return (exp if argument.is_Add else sympy.exp)(argument)
 
 
 def _hyperbolic(function: type[sympy.Function], argument: sympy.Expr) -> sympy.Expr:

@@ -1,7 +1,7 @@
 """Named functions of the states."""
 
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import sympy
 import torch
@@ -42,10 +42,16 @@ class Functions(Dictionary):
     def complexity(self) -> list[float]:
         return [1.5 + formula.mentions for formula in self.formulas]
 
-    def keeping(self, names: Collection[str]) -> "Functions":
-        return Functions([formula.text for formula in self.formulas if formula.name in names]).bind(
+    def keeping(self, names: Collection[str]) -> Self:
+        return type(self)([formula.text for formula in self.formulas if formula.name in names]).bind(
             self.space
         )
 
     def extra_repr(self) -> str:
         return repr(self.texts)
+
+
+class TamedFunctions(Functions):
+    """Guesses at a law, such as a root or a ratio, which may not even be defined beyond the data."""
+
+    tamed = True

@@ -26,6 +26,7 @@ class Hermite(Dictionary):
     tensor([1., 2., 3.])
     """
 
+    tamed = True
     order: int
     total_degree: bool
     table_rows: Tensor

@@ -37,15 +37,19 @@ class Sum(Dictionary):
         self.columns = list(first.values())
         return list(first)
 
-    def features(self, x: Tensor) -> Tensor:
-        blocks = [part.features(x).movedim(-1, 0) for part in self.parts]
+    def features(self, x: Tensor, bounded: Tensor | None = None) -> Tensor:
+        """The parts that are tamed see the `bounded` states."""
+        bounded = x if bounded is None else bounded
+        blocks = [part.features(bounded if part.tamed else x).movedim(-1, 0) for part in self.parts]
         stacked = torch.cat(blocks) if len(blocks) > 1 else blocks[0]
         if len(stacked) > len(self.columns):
             stacked = stacked.index_select(0, torch.tensor(self.columns, device=x.device))
         return stacked.movedim(0, -1)
 
-    def symbolic(self, x: Sequence[sympy.Expr], let: Let) -> list[sympy.Expr]:
-        terms = [term for part in self.parts for term in part.symbolic(x, let)]
+    def symbolic(
+        self, x: Sequence[sympy.Expr], let: Let, bounded: Sequence[sympy.Expr] = ()
+    ) -> list[sympy.Expr]:
+        terms = [t for part in self.parts for t in part.symbolic((bounded or x) if part.tamed else x, let)]
         return [terms[column] for column in self.columns]
 
     def arguments(self) -> dict[str, Any]:

@@ -85,15 +85,6 @@ class AuxiliaryRegression:
             10.0, min(self.windows.effective_size, effective_sizes(self._projection([])[1].numpy()).min())
         )
 
-    def visits(self) -> np.ndarray:
-        """How many unrelated values the state takes, and then the state together with each input.
-
-        One slow run has few, however dense its samples.
-        """
-        series = torch.cat([self.states, self.windows.u[self.windows.first]], dim=1)
-        states, inputs = np.split(effective_sizes((series - series.mean(0)).numpy()), [self.states.shape[1]])
-        return np.maximum(np.exp(np.log(states).mean()), np.append(0, inputs))
-
     def driven(self, features: Tensor, u: Tensor | None = None) -> Tensor:
         u = self.windows.u if u is None else u
         return torch.cat([self.windows.driven(features, column - column.mean()) for column in u.T], dim=1)

@@ -13,7 +13,7 @@ from kgfl_torch.dictionaries.custom import as_dictionary
 from kgfl_torch.dictionaries.hermite import Hermite
 from kgfl_torch.dictionaries.sum import Sum, names_of
 from kgfl_torch.identification.library import Library
-from kgfl_torch.model.features import Features
+from kgfl_torch.model.features import Bounds, Features
 from kgfl_torch.options import Options
 
 
@@ -57,18 +57,18 @@ class UserDictionaries:
         fixed = [default if d is None else d for d, default in zip(self.fixed, defaults, strict=True)]
         affine = Hermite(1, total_degree=True)
         terms = Sum([affine, *filter(None, fixed)]).bind(self.space)
-        roles = []
+        uses = []
         for index, dictionary in enumerate(filter(None, fixed)):
             # z needs the states to be invertible. A theta or gamma given by name is taken at its word.
             extra = ("1",) if index > 0 and self.specific[index] else affine.names
-            roles.append(Terms(np.isin(terms.names, [*names_of(dictionary), *extra]), self.learnable[index]))
-        return Features(terms), Candidates(*roles)
+            uses.append(Terms(np.isin(terms.names, [*names_of(dictionary), *extra]), self.learnable[index]))
+        return Features(terms, library.bounds if library else ()), Candidates(*uses)
 
 
-def kept(features: Features, mask: np.ndarray, extra: Iterable[Dictionary] = ()) -> Features:
+def kept(features: Features, mask: np.ndarray, bounds: Bounds, extra: Iterable[Dictionary] = ()) -> Features:
     """1, the states and the masked terms, followed by any extra dictionaries."""
     names = np.array(features.names)[mask | (np.arange(len(mask)) <= len(features.space.names))]
-    return Features(Sum([features.dictionary.keeping(set(names)), *extra]).bind(features.space))
+    return Features(Sum([features.dictionary.keeping(set(names)), *extra]).bind(features.space), bounds)
 
 
 def carried(values: np.ndarray, old: Features, new: Features) -> Tensor:

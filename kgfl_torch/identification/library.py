@@ -1,6 +1,7 @@
 """The default dictionary: polynomials, and the trigonometric and friction terms that compete with them."""
 
 import itertools
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
@@ -8,15 +9,23 @@ import numpy as np
 import torch
 
 from kgfl_torch.dictionaries.base import Dictionary, Space
-from kgfl_torch.dictionaries.functions import Functions
+from kgfl_torch.dictionaries.functions import Functions, TamedFunctions
 from kgfl_torch.dictionaries.hermite import Hermite, Products
 from kgfl_torch.identification.auxiliary import AuxiliaryRegression, largest_order
-from kgfl_torch.identification.shapes import Shapes, usual_frequencies
+from kgfl_torch.identification.derived import derived_terms
+from kgfl_torch.identification.shapes import Shapes
+from kgfl_torch.model.features import Bounds
+from kgfl_torch.model.transform import Fields
 
 MAX_ORDER = 7
 MAX_HARMONIC = 5
 FIRST_POLYNOMIALS = 130
 MAX_POLYNOMIALS = 330
+MARGIN = 0.25  # widths of the data, beyond which its nonlinear terms are no longer believed
+EMPTY = 1e-6  # of its greatest value: a level below this is taken to be this, where its root has a slope
+RARE = 0.02  # a state that is below zero for less of the time only dips there by noise
+STEP_SIZES = (1, 3, 10, 30, 100)  # per spread of a velocity
+SAME_SIGNAL = 0.9  # the correlation at which one state is taken to be the rate of another
 
 
 @dataclass(frozen=True)
@@ -25,11 +34,38 @@ class Library:
     waves: list[str]
     friction: list[str]
     joints: dict[int, float]  # positions that may be angles, with their frequencies
+    laws: list[str]  # roots, ratios and exponentials
+    kinks: dict[int, float]  # states that may be velocities, with their values at rest
+    bounds: Bounds
 
     def dictionaries(self) -> tuple[Dictionary, Dictionary, Dictionary]:
         """For phi, theta and gamma. Friction belongs in theta alone: z and eta must be smooth."""
         smooth = self.polynomials + Functions(self.waves) if self.waves else self.polynomials
-        return smooth, smooth + Functions(self.friction) if self.friction else smooth, smooth
+        smooth = smooth + TamedFunctions(self.laws) if self.laws else smooth
+        return smooth, smooth + TamedFunctions(self.friction) if self.friction else smooth, smooth
+
+    def with_steps(self) -> "Library":
+        """With friction that sets in at any steepness, for a search that cannot fit the steepness itself."""
+        scale = self.polynomials.space.scale
+        steps = [
+            f"tanh({scaled(float(f'{k / scale[i]:.2g}'), i, kink)})"
+            for i, kink in self.kinks.items()
+            for k in STEP_SIZES
+        ]
+        return replace(self, friction=[*self.friction, *steps])
+
+    def with_derived(self, fields: Fields) -> "Library":
+        """With what z and zeta need of these fields. It is the same library if they need nothing."""
+        new = [text for text in derived_terms(fields) if text not in self.laws + self.waves]
+        waves = [text for text in new if re.search(r"sin|cos", text) and not re.search(r"sqrt|exp|/", text)]
+        laws = [text for text in new if text not in waves]
+        return replace(self, waves=self.waves + waves, laws=self.laws + laws) if new else self
+
+    def domain(self, used: Collection[str]) -> Bounds:
+        """Only the bounds that keep the roots and ratios among some terms defined."""
+        if not self.laws or set(used).isdisjoint(Functions(self.laws).bind(self.polynomials.space).names):
+            return ()
+        return tuple((low if low > 0 else -np.inf, np.inf) for low, _ in self.bounds)
 
     def harmonic(self, most: float) -> "Library | None":
         """Harmonics of the joints' angles times quadratics in the other states: the shape of a mechanism.
@@ -75,7 +111,8 @@ def default_library(auxiliary: AuxiliaryRegression, space: Space, logged: Collec
     n, most = len(space.names), min(FIRST_POLYNOMIALS, auxiliary.windows.effective_size / 6)
     order = largest_order(n, MAX_ORDER, most, least=2 if n < 20 else 1)
     positions, kinks = motion(auxiliary, space, logged)
-    frequencies, steepnesses = Shapes(auxiliary, space, kinks).search(logged)
+    shapes = Shapes(auxiliary, space, kinks)
+    frequencies, steepnesses, rates, offsets = shapes.search(logged)
     waves = [
         f"{wave}({scaled(w, i, space.centre[i])})" for i, w in sorted(frequencies) for wave in ("sin", "cos")
     ]
@@ -83,15 +120,37 @@ def default_library(auxiliary: AuxiliaryRegression, space: Space, logged: Collec
     for i, kink in kinks.items():
         friction += [f"sign({scaled(1, i, kink)})", f"({scaled(1, i, kink)})*abs({scaled(1, i, kink)})"]
     # A joint turns in radians or degrees if it can, and otherwise at the frequency that was fitted.
-    ranked = sorted(
-        frequencies, key=lambda pair: (pair[1] in usual_frequencies(space, pair[0])[:1], -pair[1])
-    )
+    ranked = sorted(frequencies, key=lambda pair: (pair[1] in shapes.units(pair[0]), -pair[1]))
     joints = {i: w for i, w in ranked if i in positions}
-    return Library(Hermite(order, total_degree=True).bind(space), waves, friction, joints)
+
+    amounts = shapes.amounts(logged)
+    curves = [(i, f"exp({scaled(k, i, space.centre[i])})") for i, k in sorted(rates)]
+    curves += [
+        (i, f"1/({scaled(1, i, -offset)})")
+        for i, offset in sorted({*offsets, *((i, 0) for i in amounts if shapes.positive[i])})
+    ]
+    laws = [f"sqrt(${i + 1})" for i in amounts] + [curve for _, curve in curves]
+    laws += [f"${j + 1}*{curve}".replace("*1/", "/") for i, curve in curves for j in range(n) if j != i]
+    x = auxiliary.states.numpy()
+    heads = [f"${i + 1} - ${j + 1}" for i, j in itertools.combinations(amounts, 2)]  # as between two tanks
+    laws += [f"sign({head})*sqrt(abs({head}))" for head in heads]
+    polynomials = Hermite(order, total_degree=True).bind(space)
+    return Library(
+        polynomials, waves, friction, joints, laws, kinks, bounds_of(x, space, amounts, shapes.positive)
+    )
+
+
+def bounds_of(x: np.ndarray, space: Space, amounts: list[int], positive: np.ndarray) -> Bounds:
+    """The data and the centre, with a margin that takes no positive state to zero."""
+    low, high = np.minimum(x.min(0), space.centre), np.maximum(x.max(0), space.centre)
+    margin = MARGIN * (high - low)
+    positive = positive | np.isin(np.arange(len(low)), amounts)
+    low = np.maximum(low - margin, np.where(positive, np.maximum(low / 4, EMPTY * high), -np.inf))
+    return tuple(zip(low.tolist(), (high + margin).tolist(), strict=True))
 
 
 def scaled(factor: float, state: int, centre: float) -> str:
-    offset = f"${state + 1} - {centre!r}" if centre else f"${state + 1}"
+    offset = f"${state + 1} {'-+'[centre < 0]} {abs(centre)!r}" if centre else f"${state + 1}"
     return offset if factor == 1 else f"{factor!r}*({offset})"
 
 
@@ -106,8 +165,9 @@ def motion(
     positions, velocities = set[int](), set[int]()
     # Likest first: in a steady swing a position also mirrors its velocity's rate.
     for velocity, position in (divmod(int(k), n) for k in likeness.flatten().argsort(descending=True)):
-        if likeness[velocity, position] > 0.9 and not {velocity, position} & (positions | velocities):
+        if likeness[velocity, position] > SAME_SIGNAL and not {velocity, position} & (positions | velocities):
             positions.add(position)
             velocities.add(velocity)
-    reversing = {i: 0.0 for i in range(n) if x[:, i].min() < 0 < x[:, i].max() and i not in positions}
+    low, high = np.quantile(x.numpy(), [RARE, 1 - RARE], axis=0)
+    reversing = {i: 0.0 for i in range(n) if low[i] < 0 < high[i] and i not in positions}
     return positions, reversing | {i: space.centre[i] for i in range(n) if i in velocities or i not in logged}

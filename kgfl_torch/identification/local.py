@@ -12,6 +12,8 @@ from kgfl_torch.identification.regressors import DRIVEN, MEAN, Regression, Regre
 from kgfl_torch.model.features import Features
 
 REPLICATES = 12
+STANDARD_ERRORS = 3
+MOST_BIAS = 0.01  # of a rate. A larger error is mostly noise.
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,10 @@ class LocalModel:
 class Linearizer:
     """Linearizes fitted fields, and copies of them perturbed by as much as the data leaves open."""
 
-    def __init__(self, rows: Sequence[Regression], regressors: Regressors, input_scale: np.ndarray) -> None:
+    def __init__(
+        self, rows: Sequence[Regression], regressors: Regressors, input_scale: np.ndarray, noise: float = 0.0
+    ) -> None:
+        """`noise` is the relative error of the log, if the rows were fitted to a copy without it."""
         self.features, self.input_scale = regressors.features, input_scale
         self.scale = np.array(self.features.space.scale)
         self.speeds = np.array([row.total for row in rows]) / self.scale
@@ -46,11 +51,9 @@ class Linearizer:
         generator = np.random.default_rng(0)
         self.copies = np.zeros((1 + REPLICATES, len(rows), *regressors.shape))
         for i, row in enumerate(rows):
-            # Noise averages out over the windows. A small error is the quadrature's, which does not.
-            chance, bias = (
-                3 * row.error / regressors.criterion.equations**0.5,
-                min(row.error, 0.01 * row.total),
-            )
+            # Noise averages out over the windows. The errors of the quadrature and of the terms do not.
+            chance = STANDARD_ERRORS * row.error / regressors.criterion.equations**0.5
+            bias = min(max(row.relative, noise), MOST_BIAS) * row.total
             draws = max(chance, bias) * generator.standard_normal((len(row.order), REPLICATES))
             changes = np.zeros((1 + REPLICATES, row.coefficients.size))
             changes[1:, row.order] = solve_triangular(row.factor, draws).T

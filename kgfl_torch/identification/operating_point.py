@@ -1,45 +1,51 @@
-"""Chooses the state that the controller steers to, and that the dictionaries are centred on."""
+"""Chooses the state that the controller steers to: an equilibrium in the data, the origin if it can."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from kgfl_torch.data.dataset import Dataset
+from kgfl_torch.identification.library import RARE
+from kgfl_torch.identification.local import Linearizer
 from kgfl_torch.identification.plant import Identification, identify
 from kgfl_torch.identification.sample import Sample, centred
 from kgfl_torch.options import Options
 
-MARGIN = 0.1  # widths of the data, by which a point may lie beyond it and still count as inside
-NEARBY = 2.0  # widths, within which an origin at rest is taken to be the target
-NO_INPUT = 0.1  # standard deviations of the input
+STARTS = 7  # states from which an equilibrium is sought, if none is near the first guess
+ROUNDING = 1e-9  # of the data's width
 
 
 def identify_about_rest(dataset: Dataset, sample: Sample, options: Options) -> tuple[Sample, Identification]:
-    """Identify the plant about the given point, or else the origin, or else an equilibrium in the data."""
+    """Identify the plant about the given point, or else about an equilibrium."""
 
     def about(point: np.ndarray) -> tuple[Sample, Identification]:
         wrapped = centred(dataset, sample, point)
-        return wrapped, identify(dataset, wrapped, point, options)
+        return wrapped, identify(wrapped, point, options)
 
     if (given := options.point(sample.names)) is not None:
         return about(given)
-    low, high = sample.states.amin(0).numpy(), sample.states.amax(0).numpy()
-    distance = np.maximum(low, -high) / (high - low)  # of zero, in widths of the data
-    far = (distance > MARGIN) & np.isin(np.arange(len(low)), sample.sampling.logged)
-    if far.any() and distance.max() < NEARBY:
-        wrapped, plant = about(np.zeros(len(low)))
-        if rests_unforced(plant):
-            return wrapped, plant
-    point = np.where(far, sample.states.median(0).values.numpy(), 0.0) if far.any() else np.zeros(len(low))
-    wrapped, plant = about(point)
-    rest = None if plant.local.at_rest else plant.linearizer.nearest_rest(point)
-    if rest is not None and within(rest, low, high):
-        return about(np.where(np.abs(rest) < 1e-9 * (high - low), 0.0, rest))
-    return wrapped, plant
+    guess = first_guess(sample)
+    wrapped, plant = about(guess)
+    rest = rest_near(guess, plant.linearizer, wrapped.states)
+    return (wrapped, plant) if rest is guess else about(rest)
 
 
-def rests_unforced(plant: Identification) -> bool:
-    resting_input = plant.local.input + plant.fields.input_centre.numpy() / plant.input_scale
-    return plant.local.at_rest and np.abs(resting_input).max() < NO_INPUT
+def first_guess(sample: Sample) -> np.ndarray:
+    """Zero for each derivative and each state that crosses it, and the median for the others."""
+    x = sample.states.numpy()
+    low, high = np.quantile(x, [RARE, 1 - RARE], axis=0)
+    one_sided = (low >= 0) | (high <= 0)
+    return np.where(one_sided & np.isin(np.arange(x.shape[1]), sample.sampling.logged), np.median(x, 0), 0.0)
 
 
-def within(point: np.ndarray, low: np.ndarray, high: np.ndarray) -> bool:
-    return bool((np.abs(point - (low + high) / 2) <= (0.5 + MARGIN) * (high - low)).all())
+def rest_near(guess: np.ndarray, linearizer: Linearizer, states: Tensor) -> np.ndarray:
+    """The guess if it is at rest or if nothing in the data is, and otherwise an equilibrium in the data."""
+    if linearizer.at(guess).at_rest:
+        return guess
+    low, high = states.amin(0).numpy(), states.amax(0).numpy()
+    typical = states[torch.linspace(0, len(states) - 1, STARTS).long()].numpy()
+    for start in (guess, states.median(0).values.numpy(), *typical):
+        rest = linearizer.nearest_rest(start)
+        if rest is not None and (low <= rest).all() and (rest <= high).all():
+            return np.where(np.abs(rest) < ROUNDING * (high - low), 0.0, rest)
+    return guess

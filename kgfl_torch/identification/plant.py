@@ -1,13 +1,14 @@
 """A sparse estimate of the paper's equation (1), x' = f(x) + g(x) u. The structure of z rests on it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kgfl_torch.data.dataset import Dataset
 from kgfl_torch.dictionaries.base import Space
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.identification.candidates import Candidates, UserDictionaries, carried, kept
@@ -15,9 +16,10 @@ from kgfl_torch.identification.library import Library, default_library
 from kgfl_torch.identification.local import Linearizer, LocalModel
 from kgfl_torch.identification.regressors import DRIVEN, MEAN, Regression, Regressors
 from kgfl_torch.identification.sample import Sample
+from kgfl_torch.model.features import Features
 from kgfl_torch.model.transform import Fields, state_coefficients
 from kgfl_torch.options import Options
-from kgfl_torch.regression.criterion import RESOLUTION
+from kgfl_torch.regression.criterion import EXACT, RESOLUTION, penalties
 
 GROWTH_ROUNDS = 3
 GROWTH_GAIN = 0.05  # in the score, for which a library grows once more
@@ -32,11 +34,14 @@ INSEPARABLE = (
 
 @dataclass(frozen=True, eq=False)
 class Identification:
-    """The control-affine model `fields`, about the operating point `space.centre`."""
+    """The control-affine model `fields`, and its linearization at the operating point."""
 
     space: Space
+    operating_point: np.ndarray
     input_scale: np.ndarray
     excitation: float
+    acting: np.ndarray  # whether each input has a measurable effect
+    library: Library | None  # unless the user gave every dictionary
     candidates: Candidates
     regressors: Regressors  # of all the candidates
     rows: list[Regression]  # of each state's rate
@@ -45,8 +50,18 @@ class Identification:
     local: LocalModel  # at the operating point
 
     @property
-    def operating_point(self) -> np.ndarray:
-        return np.array(self.space.centre)
+    def features(self) -> Features:
+        """Of all the candidates."""
+        return self.regressors.features
+
+    @property
+    def equations(self) -> float:
+        return self.regressors.criterion.equations
+
+    @property
+    def offset(self) -> bool:
+        """Whether the derivatives of h need constants. They vanish at rest, where the features do too."""
+        return not (self.local.at_rest and self.space.centre == tuple(self.operating_point))
 
     @property
     def error(self) -> float:
@@ -61,6 +76,7 @@ class Identification:
 class Selection(NamedTuple):
     """The terms that each state's rate takes from one library."""
 
+    library: Library | None
     candidates: Candidates
     regressors: Regressors
     rows: list[Regression]
@@ -77,22 +93,39 @@ class Selection(NamedTuple):
     @property
     def score(self) -> float:
         """The rows' log errors, with a penalty on each term. Errors too small to trust all count alike."""
-        penalty = 2 * self.regressors.criterion.penalty
-        return sum(np.log(row.relative**2 + RESOLUTION**2) + penalty * len(row.order) for row in self.rows)
+        size, complexity = self.regressors.criterion.size, np.maximum(self.regressors.complexity, 1)
+        costs = penalties(complexity, complexity > 0, size)
+        return sum(np.log(row.relative**2 + RESOLUTION**2) + (row.terms @ costs).sum() for row in self.rows)
 
 
-def identify(dataset: Dataset, sample: Sample, point: np.ndarray, options: Options) -> Identification:
+def identify(sample: Sample, point: np.ndarray, options: Options) -> Identification:
     """Estimate f and g about a point, about which the sample's angles are wrapped."""
     excitation = excitation_of(sample)
     space = space_about(sample, point)
     input_centre, input_scale = input_spread(sample)
-    selection = select_terms(sample, UserDictionaries(options, space), input_centre, options.sparse)
-    if not selection.acting.all():
-        raise no_effect(dataset.input_names[int(selection.acting.argmin())], space, excitation)
+    given = UserDictionaries(options, space)
+    selection = select_terms(sample, given, input_centre, options.sparse)
+    acting = selection.acting
+    if not acting.all():  # the refinement may yet find the effect that noise hides from the windows
+        selection = selection._replace(
+            rows=[
+                with_gains(row, K, selection, sample, i)
+                for i, (row, K) in enumerate(
+                    zip(
+                        selection.rows, state_coefficients(selection.regressors.features).numpy(), strict=True
+                    )
+                )
+            ]
+        )
+    if selection.library and not sample.sampling.degrees and sample.sampling.window == 1:
+        library = selection.library.with_derived(fields_of(selection, input_centre))
+        selection = (
+            selection if library is selection.library else selected(sample, given, input_centre, library)
+        )
     linearizer = Linearizer(selection.rows, selection.regressors, input_scale)
     fields = fields_of(selection, input_centre)
     return Identification(
-        space, input_scale, excitation, *selection, fields, linearizer, linearizer.at(point)
+        space, point, input_scale, excitation, acting, *selection, fields, linearizer, linearizer.at(point)
     )
 
 
@@ -105,7 +138,7 @@ def excitation_of(sample: Sample) -> float:
 
 
 def space_about(sample: Sample, point: np.ndarray) -> Space:
-    periods, logged = np.zeros(len(point)), sample.sampling.logged
+    periods, logged = np.zeros(len(point)), sample.sampling.logged[: len(sample.periods)]
     periods[logged] = sample.periods[: len(logged)]
     scale = (sample.states - torch.from_numpy(point)).square().mean(0).sqrt()
     return Space(sample.names, *(tuple(values.tolist()) for values in (point, scale, periods)))
@@ -120,11 +153,7 @@ def input_spread(sample: Sample) -> tuple[Tensor, np.ndarray]:
 def select_terms(sample: Sample, given: UserDictionaries, input_centre: Tensor, sparse: bool) -> Selection:
     """From the user's dictionaries, or else from the default library or whichever variant of it fits best."""
 
-    def select(library: Library | None, sparse: bool = True) -> Selection:
-        features, candidates = given.candidates(library)
-        regressors = Regressors(Fields(features, input_centre), sample.auxiliary)
-        return Selection(candidates, regressors, regress_rates(regressors, candidates, sample, sparse))
-
+    select = partial(selected, sample, given, input_centre)
     if given.complete:
         best = select(None)
         return best if sparse or best.acting.all() else select(None, sparse=False)
@@ -144,6 +173,18 @@ def select_terms(sample: Sample, given: UserDictionaries, input_centre: Tensor, 
     return best
 
 
+def selected(
+    sample: Sample,
+    given: UserDictionaries,
+    input_centre: Tensor,
+    library: Library | None,
+    sparse: bool = True,
+) -> Selection:
+    features, candidates = given.candidates(library)
+    regressors = Regressors(Fields(features, input_centre), sample.auxiliary)
+    return Selection(library, candidates, regressors, regress_rates(regressors, candidates, sample, sparse))
+
+
 def regress_rates(
     regressors: Regressors, candidates: Candidates, sample: Sample, sparse: bool
 ) -> list[Regression]:
@@ -156,18 +197,37 @@ def regress_rates(
     return rows
 
 
+def with_gains(
+    row: Regression, K: np.ndarray, selection: Selection, sample: Sample, state: int
+) -> Regression:
+    if state not in sample.sampling.rows:
+        return row
+    terms = row.terms.copy()
+    terms[DRIVEN:, 0] = True
+    return selection.regressors.regress(K, terms, sparse=False)
+
+
 def fields_of(selection: Selection, input_centre: Tensor) -> Fields:
-    library = selection.regressors.features
-    features, rows = kept(library, selection.used), np.stack([row.coefficients for row in selection.rows])
+    library, bounds = selection.regressors.features, selection.regressors.features.bounds
+    if selection.library and max(row.relative for row in selection.rows) < EXACT:
+        bounds = selection.library.domain(
+            np.array(library.names)[selection.used]
+        )  # an exact law holds beyond the data
+    features, rows = (
+        kept(library, selection.used, bounds),
+        np.stack([row.coefficients for row in selection.rows]),
+    )
     G, J = (carried(block, library, features) for block in (rows[:, MEAN], rows[:, DRIVEN:]))
     return Fields(features, input_centre).having(G=G, J=J)
 
 
-def no_effect(input_name: str, space: Space, excitation: float) -> KGFLError:
-    if excitation < WEAK_EXCITATION:
-        return KGFLError(INSEPARABLE.format(how="almost", share=100 * excitation))
-    return KGFLError(
-        f"The input {input_name} has no measurable effect on {', '.join(space.names)}, so the plant is not "
-        "controllable from it or there is too little excitation. Check the columns and any delay, or record "
-        "again with a stronger input."
+def check_inputs_act(acting: np.ndarray, names: Sequence[str], plant: Identification) -> None:
+    if acting.all():
+        return
+    if plant.excitation < WEAK_EXCITATION:
+        raise KGFLError(INSEPARABLE.format(how="almost", share=100 * plant.excitation))
+    raise KGFLError(
+        f"The input {names[int(acting.argmin())]} has no measurable effect on the states, "
+        "so the plant is not controllable from it or there is too little excitation. Check the columns and "
+        "any delay, or record again with a stronger input."
     )

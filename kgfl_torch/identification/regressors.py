@@ -9,7 +9,7 @@ from kgfl_torch.data.log import FOLDS
 from kgfl_torch.identification.auxiliary import AuxiliaryRegression
 from kgfl_torch.model.residual import compressed, measure
 from kgfl_torch.model.transform import Transform
-from kgfl_torch.regression.criterion import EXACT, RESOLUTION, Criterion
+from kgfl_torch.regression.criterion import RESOLUTION, Criterion, capped_size
 from kgfl_torch.regression.least_squares import least_squares
 
 RATE, MEAN, DRIVEN = 0, 1, 2  # blocks of the moments' table. Each input has a driven block.
@@ -33,7 +33,15 @@ class Regression(NamedTuple):
 class Regressors:
     """Moments (rows, blocks, features) of a library: `table` for the training folds together, and `folds`."""
 
-    def __init__(self, library: Transform, auxiliary: AuxiliaryRegression) -> None:
+    def __init__(
+        self,
+        library: Transform,
+        auxiliary: AuxiliaryRegression,
+        resolution: float = RESOLUTION,
+        supports: np.ndarray | None = None,
+    ) -> None:
+        """`supports` (n, blocks, features) are the terms of the states' own rates, where those are known."""
+        self.supports = supports
         self.features, windows, errors = library.features, auxiliary.windows, auxiliary.own_errors
         self.states = auxiliary.states
         self.input_share = float(np.sqrt(((errors.undriven - errors.left).clip(0) / errors.total).max()))
@@ -45,12 +53,11 @@ class Regressors:
         self.table = compressed(table.flatten(1) for table in tables)[0].unflatten(1, self.shape).numpy()
         self.folds = [table.numpy() for table in tables]
         self.complexity = np.array(self.features.dictionary.complexity(), float)
-        self.criterion = Criterion(
-            equations=sum(part.effective_size for part in parts),
-            effective_size=auxiliary.effective_size * count / len(windows),
-            visits=auxiliary.visits(),
-            feedback=1 - auxiliary.excitation**2,
+        equations, size = (
+            sum(part.effective_size for part in parts),
+            auxiliary.effective_size * count / len(windows),
         )
+        self.criterion = Criterion(equations, capped_size(size), resolution)
         self._cache: dict[tuple, Regression] = {}
 
     def rate_size(self, K: np.ndarray) -> float:
@@ -67,6 +74,10 @@ class Regressors:
 
     def regress(self, K: np.ndarray, candidates: np.ndarray, sparse: bool = True) -> Regression:
         """Explain the rate of K features(x) by the candidates."""
+        (terms,) = K[1:].nonzero()
+        if self.supports is not None and len(terms) == 1 and terms[0] < len(self.supports):
+            known = self.supports[terms[0]]
+            candidates, sparse = (known, False) if (candidates >= known).all() else (candidates, sparse)
         size = K[1 + np.abs(K[1:]).argmax()]
         key = ((K[1:] / size + 0.0).tobytes(), candidates.tobytes(), sparse)
         if key not in self._cache:  # a chain's last coordinate is often a state, whose rate is known
@@ -81,16 +92,13 @@ class Regressors:
         total = self.rate_size(K)
         if sparse:
             # An input that acts weakly makes every error larger, in terms of the input that cancels it.
-            least = RESOLUTION * total * (self.input_share if candidates[DRIVEN:].any() else 1)
-            varying_gain = (blocks >= DRIVEN) & (features > 0)
-            complexity = self.complexity[features] + varying_gain
-            extra = self.criterion.overfit_penalties(blocks - MEAN, complexity, varying_gain)
-            fit = self.criterion.select(table, folds, complexity, least, extra)
-            if self.criterion.scant and fit.error > 10 * EXACT * total:
-                fit = least_squares(table, sorted({*fit.support, *np.flatnonzero(complexity <= 1).tolist()}))
+            scale = total * (self.input_share if candidates[DRIVEN:].any() else 1)
+            fit = self.criterion.select(table, folds, self.complexity[features] + (blocks >= DRIVEN), scale)
         else:
             fit = least_squares(table, list(range(len(blocks))))
         coefficients, terms = np.zeros(self.shape), np.zeros(self.shape, bool)
         order = np.flatnonzero(candidates)[fit.support]
         coefficients[candidates], terms.flat[order] = fit.coefficients, True
-        return Regression(coefficients, terms, fit.error, total, fit.factor, order)
+        # An estimate without noise is still known no better than its standard error.
+        error = fit.error if self.supports is None else max(fit.error, self.criterion.resolution * total)
+        return Regression(coefficients, terms, error, total, fit.factor, order)

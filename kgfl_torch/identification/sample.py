@@ -1,5 +1,6 @@
 """Settles what the model's state is, and how a log becomes windows of it."""
 
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -30,10 +31,12 @@ class Sample:
     sampling: Sampling
     centres: np.ndarray  # each angle among the logged columns is wrapped about its centre
     periods: np.ndarray
+    clipping: np.ndarray
     auxiliary: AuxiliaryRegression
     delay_limit: float  # of the search
     step_limits: np.ndarray | None = None  # larger steps are left out
     midpoints: Fields | None = None  # places a state between each two samples
+    completion: Callable[[Log], Log] | None = None  # adds hidden states, and bends the inputs by their curves
 
     @property
     def windows(self) -> Windows:
@@ -48,8 +51,9 @@ class Sample:
         return self.states[np.linspace(0, len(self.states) - 1, min(count, len(self.states))).astype(int)]
 
     def prepared(self, log: Log) -> Log:
-        log = log.wrapped(self.centres, self.periods)
-        return log if self.step_limits is None else log.slower_than(self.step_limits)
+        log = log.within(self.clipping).wrapped(self.centres, self.periods)
+        log = log if self.step_limits is None else log.slower_than(self.step_limits)
+        return self.completion(log) if self.completion else log
 
     def windows_of(self, log: Log) -> Windows:
         windows = self.sampling.windows(self.prepared(log))
@@ -60,6 +64,7 @@ def choose_sampling(dataset: Dataset, options: Options) -> Sample:
     """The hold, delay and window that explain the rates best, and from outputs alone, their derivatives."""
     log, (centres, periods) = dataset.sample, angles_of(dataset)
     degrees = options.degrees(len(dataset.input_names), len(dataset.state_names))
+    further = len(dataset.output_names) - len(dataset.input_names)  # sensors that are not steered
     start = Sampling(
         states=len(dataset.state_names or dataset.output_names),
         degrees=() if dataset.state_names else degrees or (),
@@ -69,14 +74,19 @@ def choose_sampling(dataset: Dataset, options: Options) -> Sample:
         reach=int(np.clip(log.typical_steps // 40, 1, 6)),
         scheme=options.scheme,
     )
-    tuner = Tuner(log.wrapped(centres, periods), options.free_timing)
-    if not dataset.state_names and degrees is None:
-        start = replace(start, degrees=tuner.degrees(start))
+    tuner = Tuner(log.within(dataset.clipping).wrapped(centres, periods), options.free_timing)
+    if not dataset.state_names and (degrees is None or further):
+        start = replace(start, degrees=start.degrees + tuner.degrees(start)[len(start.degrees) :])
     sampling, auxiliary = tuner.tune(start)
-    chains = zip(dataset.output_names, sampling.degrees, strict=False)
-    names = dataset.state_names or tuple(derivative_name(y, k) for y, r in chains for k in range(r))
+    names = dataset.state_names or chain_names(dataset.output_names, sampling.degrees)
     limit = tuner.delays[-1] + 0.4 if "delay" in tuner.free else np.inf
-    return without_escapes(Sample(names, sampling, centres, periods, auxiliary, limit), tuner, start)
+    return without_escapes(
+        Sample(names, sampling, centres, periods, dataset.clipping, auxiliary, limit), tuner, start
+    )
+
+
+def chain_names(outputs: Sequence[str], degrees: Sequence[int]) -> tuple[str, ...]:
+    return tuple(derivative_name(y, k) for y, r in zip(outputs, degrees, strict=True) for k in range(r))
 
 
 def resampled(dataset: Dataset, sample: Sample, **changes: Any) -> Sample:

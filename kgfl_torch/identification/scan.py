@@ -24,18 +24,18 @@ class Extent:
     repairs: tuple[str, ...]
 
 
-class Scan(Iterator[Windows]):
-    """Hands a solver the windows of each chunk, and takes the data's extent as they pass."""
+class Scan:
+    """Hands a solver the windows of each chunk, and takes the data's extent on the first pass."""
 
     def __init__(self, dataset: Dataset, sample: Sample) -> None:
-        self._chunks, self._sample = dataset.chunks(), sample
+        self._dataset, self._sample, self._finished = dataset, sample, False
         self._region, self._spikes = Region.around(sample.states), 0
         self._inputs = np.array([[np.inf], [-np.inf]]).repeat(len(dataset.input_names), axis=1)
         self._notes: dict[str, bool] = {}  # whether each is a repair
 
-    def __next__(self) -> Windows:
-        sample = self._sample
-        for log, spikes, notes, repairs in self._chunks:
+    def __iter__(self) -> Iterator[Windows]:
+        sample, self._spikes = self._sample, 0
+        for log, spikes, notes, repairs in self._dataset.chunks():
             self._spikes += spikes
             self._notes |= {note: note in repairs for note in notes}
             for j, u in enumerate(log.u.T):
@@ -43,13 +43,16 @@ class Scan(Iterator[Windows]):
             if len(windows := sample.windows_of(log)):
                 all_used = not sample.sampling.degrees and sample.step_limits is None
                 self._region.include((windows if all_used else windows.take(slice(None))).samples)
-                return windows
-        raise StopIteration
+                yield windows
+        self._finished = True
 
     def extent(self) -> Extent:
-        for _ in self:  # whatever the solver did not ask for
+        for _ in () if self._finished else self:
             pass
-        logged, margins = self._sample.sampling.logged, np.zeros(len(self._sample.names))
+        logged, margins = (
+            self._sample.sampling.logged[: len(self._sample.periods)],
+            np.zeros(len(self._sample.names)),
+        )
         margins[logged] = SEAM * self._sample.periods[: len(logged)]
         notes = tuple(note for note, repair in self._notes.items() if not repair)
         repairs = tuple(note for note, repair in self._notes.items() if repair)

@@ -14,10 +14,12 @@ STRICT = 1e3  # a weight that makes a constraint hold, against relative residual
 
 
 @dataclass(frozen=True)
-class Trial:
+class Candidate:
     """One chain at some coefficients. Leading axes run over several sets of them."""
 
     K: Tensor  # (..., rows, terms)
+    G: Tensor  # (..., terms)
+    J: Tensor  # (..., m, terms)
     residual: Tensor  # (..., degree, samples), weighted
     means: Tensor  # (samples, terms), of the features
     scale: tuple[float, ...]  # of the states
@@ -31,7 +33,7 @@ class Trial:
 
 
 class Constraint(Protocol):
-    def __call__(self, trial: Trial) -> tuple[Tensor, Tensor | float]:
+    def __call__(self, chain: Candidate) -> tuple[Tensor, Tensor | float]:
         """The weighted left side (..., rows), and the right side that it should equal."""
 
 
@@ -44,9 +46,9 @@ class Normalization:
 
     weight: float = STRICT
 
-    def __call__(self, trial: Trial) -> tuple[Tensor, Tensor | float]:
-        slopes = trial.plane[0][..., 1:][..., trial.pivots]
-        wanted = slopes.new_tensor([0.0] * (len(trial.pivots) - 1) + [1.0])
+    def __call__(self, chain: Candidate) -> tuple[Tensor, Tensor | float]:
+        slopes = chain.plane[0][..., 1:][..., chain.pivots]
+        wanted = slopes.new_tensor([0.0] * (len(chain.pivots) - 1) + [1.0])
         return self.weight * slopes, self.weight * wanted
 
 
@@ -60,11 +62,11 @@ class Instruments:
     K: Tensor  # (degree - 1, terms), of those estimates
     weight: float = STRICT
 
-    def __call__(self, trial: Trial) -> tuple[Tensor, Tensor | float]:
+    def __call__(self, chain: Candidate) -> tuple[Tensor, Tensor | float]:
         instruments = torch.nn.functional.normalize(
-            self.K.to(trial.means) @ trial.means.T, dim=-1, eps=1e-300
+            self.K.to(chain.means) @ chain.means.T, dim=-1, eps=1e-300
         )
-        return self.weight * (trial.residual[..., :-1, :] * instruments).sum(-1), 0.0
+        return self.weight * (chain.residual[..., :-1, :] * instruments).sum(-1), 0.0
 
 
 @dataclass(frozen=True)
@@ -73,8 +75,8 @@ class Simplicity:
 
     weight: float = 3e-3
 
-    def __call__(self, trial: Trial) -> tuple[Tensor, Tensor | float]:
-        return self.weight * trial.plane[1], 0.0
+    def __call__(self, chain: Candidate) -> tuple[Tensor, Tensor | float]:
+        return self.weight * chain.plane[1], 0.0
 
 
 def best_plane(affine: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:

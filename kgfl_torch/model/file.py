@@ -4,6 +4,7 @@ import copy
 import hashlib
 import json
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -17,21 +18,24 @@ from torch import Tensor, nn
 
 from kgfl_torch.dictionaries.base import Dictionary, Space
 from kgfl_torch.dictionaries.custom import Custom
-from kgfl_torch.dictionaries.functions import Functions
+from kgfl_torch.dictionaries.functions import Functions, TamedFunctions
 from kgfl_torch.dictionaries.hermite import Hermite, Products
 from kgfl_torch.dictionaries.mlp import MLP
 from kgfl_torch.dictionaries.sum import Sum, leaves
-from kgfl_torch.errors import KGFLError
-from kgfl_torch.model.diagnosis import Diagnosis
-from kgfl_torch.model.features import Features
+from kgfl_torch.errors import KGFLError, KGFLWarning
+from kgfl_torch.model.diagnosis import Diagnosis, Finding
+from kgfl_torch.model.features import Bounds, Features
+from kgfl_torch.model.input_curve import InputCurve
 from kgfl_torch.model.linearization import Linearization, Signals
 from kgfl_torch.model.region import Region
 from kgfl_torch.model.transform import Fields, LieForm, RowForm
+from kgfl_torch.model.uncertainty import Uncertainty
 
 FORMAT, VERSION = "kgfl_torch", 2
+PROBE_TOLERANCE = 1e-5  # a model may have been saved in single precision
 PROBES = 8  # states at which the features are stored, to recognise a user's module by
 DICTIONARIES: dict[str, type[Dictionary]] = {
-    kind.__name__: kind for kind in (Hermite, Products, MLP, Functions)
+    kind.__name__: kind for kind in (Hermite, Products, MLP, Functions, TamedFunctions)
 }
 
 
@@ -45,10 +49,12 @@ def save(model: Linearization, path: str | os.PathLike[str]) -> None:
         "form": model.transform.form,
         "features": describe(model.transform.features),
         "field_features": describe(model.fields.features),
+        "bounds": [model.transform.features.bounds, model.fields.features.bounds],
+        "operating_point": model.operating_point,
         "diagnosis": diagnosis,
     }
     text = json.dumps(description)
-    state = model.state_dict() | {"probes": probes(model)}
+    state = model.state_dict() | {"probes": probes(copy.deepcopy(model).double())}
     tensors = {name: value.detach().cpu().contiguous().clone() for name, value in state.items()}
     metadata = {"format": FORMAT, "version": str(VERSION), "model": text, "sha256": checksum(text, tensors)}
     write_atomically(Path(path).expanduser(), safetensors.torch.save(tensors, metadata))
@@ -79,7 +85,9 @@ def load(path: str | os.PathLike[str], dictionary: nn.Module | Sequence[nn.Modul
             raise KGFLError(damaged.format("its checksum does not match"))
         modules = [dictionary] if isinstance(dictionary, nn.Module) else dictionary
         with torch.random.fork_rng([]):
-            model = rebuild(migrated(json.loads(metadata["model"]), int(metadata["version"])), modules)
+            model = rebuild(
+                migrated(json.loads(metadata["model"]), int(metadata["version"])), tensors, modules
+            )
     except KGFLError:
         raise
     except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
@@ -111,8 +119,17 @@ def check_features(model: Linearization, stored: Tensor | None, path: Path) -> N
         (features.origin, features.at_centre())
         for features in (model.transform.features, model.fields.features)
     ]
+    if stored is None and any(isinstance(part, Custom) for part in model.transform.features.dictionary.parts):
+        warnings.warn(
+            f"{path} is of format version 1, which cannot show that your module is the one that was fitted. "
+            "Check its arguments, and save the model again.",
+            KGFLWarning,
+            stacklevel=3,
+        )
     for then, now in pairs if stored is None else [(stored, probes(model))]:
-        if then.shape != now.shape or not torch.allclose(then, now, rtol=1e-6, atol=1e-9, equal_nan=True):
+        if then.shape != now.shape or not torch.allclose(
+            then, now, rtol=PROBE_TOLERANCE, atol=PROBE_TOLERANCE, equal_nan=True
+        ):
             raise KGFLError(
                 f"The dictionary does not give the features that {path} was fitted with. Pass your module "
                 "with the arguments that it had in the fit, and several in the order that they had."
@@ -123,6 +140,11 @@ def migrated(description: dict[str, Any], version: int) -> dict[str, Any]:
     """The description as the present version has it."""
     if version < 2:
         description["signals"] |= {key: description["diagnosis"][key] for key in ("hold", "delay")}
+        description |= {"bounds": [[], []], "operating_point": description["space"]["centre"]}
+        diagnosis = description["diagnosis"]
+        diagnosis["findings"] = [{"code": "uncoded", "text": text} for text in diagnosis.pop("warnings")]
+        diagnosis["model_error"] = float(np.nan_to_num(diagnosis["residual"])) / 3
+        diagnosis["choices"] = diagnosis.pop("notes")
     return description
 
 
@@ -135,14 +157,17 @@ def describe(features: Features) -> list[dict[str, Any]]:
     return [{"kind": type(part).__name__, **part.arguments()} for part in features.dictionary.parts]
 
 
-def rebuild(description: dict[str, Any], modules: Sequence[nn.Module]) -> Linearization:
+def rebuild(
+    description: dict[str, Any], tensors: dict[str, Tensor], modules: Sequence[nn.Module]
+) -> Linearization:
     def tuples(section: str) -> dict[str, Any]:
         return {key: tuple(v) if isinstance(v, list) else v for key, v in description[section].items()}
 
     space, signals = Space(**tuples("space")), Signals(**tuples("signals"))
     centre = torch.zeros(len(signals.input_names), dtype=torch.float64)
-    fields = Fields(build_features(description["field_features"], space, modules), centre)
-    features = build_features(description["features"], space, modules)
+    bounds, field_bounds = (tuple(map(tuple, pairs)) for pairs in description["bounds"])
+    fields = Fields(build_features(description["field_features"], space, field_bounds, modules), centre)
+    features = build_features(description["features"], space, bounds, modules)
     degrees, m = description["relative_degree"], len(centre)
     transform = (
         LieForm(features, degrees, fields)
@@ -150,12 +175,36 @@ def rebuild(description: dict[str, Any], modules: Sequence[nn.Module]) -> Linear
         else RowForm(features, degrees, centre)
     )
     eigenvalues = [complex(*pair) for pair in description["diagnosis"]["zero_dynamics"]]
-    diagnosis = Diagnosis(**description["diagnosis"] | {"zero_dynamics": eigenvalues})
+    findings = [Finding(**finding) for finding in description["diagnosis"]["findings"]]
+    diagnosis = Diagnosis(**description["diagnosis"] | {"zero_dynamics": eigenvalues, "findings": findings})
     region, ranges, gains = Region(len(space.names)), centre.new_zeros(2, m), centre.new_zeros(m, m)
-    return Linearization(transform, fields, region, signals, ranges, gains, diagnosis)
+    curve = (
+        InputCurve(tensors["curve.nodes"].double(), tensors["curve.values"].double())
+        if "curve.nodes" in tensors
+        else None
+    )
+    changes = [
+        tensors.setdefault(f"uncertainty.{name}", values.new_zeros(0, *values.shape))
+        for name, values in transform.coefficients._asdict().items()
+    ]
+    uncertainty = Uncertainty(transform, [transform.coefficients] * len(changes[0]))
+    return Linearization(
+        transform,
+        fields,
+        region,
+        signals,
+        ranges,
+        gains,
+        diagnosis,
+        description["operating_point"],
+        curve,
+        uncertainty,
+    )
 
 
-def build_features(parts: list[dict[str, Any]], space: Space, modules: Sequence[nn.Module]) -> Features:
+def build_features(
+    parts: list[dict[str, Any]], space: Space, bounds: Bounds, modules: Sequence[nn.Module]
+) -> Features:
     own = [leaf for module in copy.deepcopy(modules) for leaf in leaves(module) if isinstance(leaf, Custom)]
     built = []
     for part in parts:
@@ -171,7 +220,7 @@ def build_features(parts: list[dict[str, Any]], space: Space, modules: Sequence[
                 f"This model uses your own module {part['module']}, and its file holds no code. "
                 f"Call load(path, dictionary={part['module']}(...))."
             )
-    return Features(Sum(built).bind(space))
+    return Features(Sum(built).bind(space), bounds)
 
 
 def checksum(text: str, tensors: dict[str, Tensor]) -> str:

@@ -1,23 +1,30 @@
 """The model that `fit` returns."""
 
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from kgfl_torch.errors import checked_keywords
+from kgfl_torch.errors import KGFLError, checked_keywords
 from kgfl_torch.model.arrays import as_tensor, in_kind
 from kgfl_torch.model.brunovsky import brunovsky
 from kgfl_torch.model.diagnosis import Diagnosis
+from kgfl_torch.model.input_curve import InputCurve
 from kgfl_torch.model.lie import jacobian
 from kgfl_torch.model.region import Region
 from kgfl_torch.model.transform import Fields, Transform
+from kgfl_torch.model.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     from kgfl_torch.control.controller import Controller
+
+CONFIDENCE = 1.96  # standard errors, for 95 %
 
 
 @dataclass(frozen=True)
@@ -30,6 +37,13 @@ class Signals:
     dt: float
     hold: str = "held"  # or "smooth"
     delay: float = 0.0  # of the input, in samples
+
+
+class Bands(NamedTuple):
+    """Each has the lower bound and then the upper along its first axis."""
+
+    zeta: Any
+    eta: Any
 
 
 class Linearization(nn.Module):
@@ -50,10 +64,15 @@ class Linearization(nn.Module):
         input_range: Tensor,
         typical_eta: Tensor,
         diagnosis: Diagnosis,
+        operating_point: Sequence[float] | None = None,
+        curve: InputCurve | None = None,
+        uncertainty: Uncertainty | None = None,
     ) -> None:
         super().__init__()
         self.transform, self.fields, self.region = transform, fields, region
-        self.signals, self.diagnosis = signals, diagnosis
+        self.signals, self.diagnosis, self.curve = signals, diagnosis, curve
+        self.uncertainty = Uncertainty(transform, []) if uncertainty is None else uncertainty
+        self.operating_point = tuple(operating_point or transform.features.space.centre)
         self.register_buffer("input_range", input_range)  # (2, m), the least and greatest in the data
         self.register_buffer("typical_eta", typical_eta)  # (m, m), the RMS over the data
 
@@ -85,10 +104,6 @@ class Linearization(nn.Module):
         return self.signals.input_names
 
     @property
-    def operating_point(self) -> tuple[float, ...]:
-        return self.transform.features.space.centre
-
-    @property
     def hold(self) -> str:
         return self.signals.hold
 
@@ -109,25 +124,40 @@ class Linearization(nn.Module):
 
     def z(self, x: Any) -> Any:
         """(..., sum of the relative degrees). A given output comes first in its chain."""
-        return in_kind(self.transform.z, x, self.state_names, self.transform.K)
+        return self._at(self.transform.z, x)
 
     def zeta(self, x: Any) -> Any:
         """(..., m)"""
-        return in_kind(lambda x: self.transform.input_map(x)[0], x, self.state_names, self.transform.K)
+        return self._at(lambda x: self.transform.input_map(x)[0], x)
 
     def eta(self, x: Any) -> Any:
         """(..., m, m), a row for each chain and a column for each input."""
-        return in_kind(lambda x: self.transform.input_map(x)[1], x, self.state_names, self.transform.K)
+        return self._at(lambda x: self.transform.input_map(x)[1], x)
+
+    def input_curve(self, u: Any) -> Any:
+        """What eta multiplies, (..., m). It is u itself, unless an input does not enter linearly."""
+        return in_kind(self.curve or torch.clone, u, self.input_names, self.transform.K)
+
+    def bands(self, x: Any) -> Bands:
+        """Where zeta and eta lie with 95 % confidence, if the model's terms are the right ones."""
+        if not len(self.uncertainty):
+            raise KGFLError("This model has no standard errors. Fit again, with a fixed dictionary.")
+
+        def band(x: Tensor, k: int) -> Tensor:
+            value, error = self.transform.input_map(x)[k], self.uncertainty.of_input_map(self.transform, x)[k]
+            return torch.stack([value - CONFIDENCE * error, value + CONFIDENCE * error])
+
+        return Bands(*(self._at(partial(band, k=k), x) for k in (0, 1)))
 
     def inside_data(self, x: Any) -> Any:
         """Whether each state lies where the data does. Outside it, the model extrapolates."""
         wrap = self.transform.features.wrapped
-        return in_kind(lambda x: self.region.contains(wrap(x)), x, self.state_names, self.transform.K)
+        return self._at(lambda x: self.region.contains(wrap(x)), x)
 
     def derivative(self, x: Any, u: Any) -> Any:
         """x' of the learned plant: z' = A z + B v, with the learned fields for what z leaves open."""
-        inputs = as_tensor(u, self.input_names, self.transform.K)
-        return in_kind(lambda x: self._derivative(x, inputs), x, self.state_names, self.transform.K)
+        inputs = self.input_curve(as_tensor(u, self.input_names, self.transform.K))
+        return self._at(lambda x: self._derivative(x, inputs), x)
 
     @checked_keywords
     def controller(
@@ -159,17 +189,28 @@ class Linearization(nn.Module):
             observer=observer,
         )
 
+    def straightened(self) -> "Linearization":
+        """The same plant as seen from behind the input's curve, where the input enters linearly."""
+        if self.curve is None:
+            return self
+        model = copy.deepcopy(self)
+        model.input_range, model.curve = self.curve(self.input_range), None
+        return model
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as safetensors, atomically. `kgfl_torch.load` reads it back."""
         from kgfl_torch.model.file import save
 
         save(self, path)
 
+    def _at(self, function: Callable[[Tensor], Tensor], x: Any) -> Any:
+        return in_kind(function, x, self.state_names, self.transform.K)
+
     def _derivative(self, x: Tensor, u: Tensor) -> Tensor:
         A, B = (x.new_tensor(matrix) for matrix in brunovsky(self.relative_degree))
         z, zeta, eta = self.transform(x)
         z_rate = z @ A.T + (zeta + torch.linalg.vecdot(eta, u[..., None, :])) @ B.T
-        if self.signals.output_only:
+        if self.signals.output_only and z.shape[-1] == x.shape[-1]:
             return z_rate
         f, g = self.fields.input_map(x)
         guess, scale = f + torch.linalg.vecdot(g, u[..., None, :]), self.transform.features.dictionary.scale

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from kgfl_torch.model.brunovsky import chain_slices
-from kgfl_torch.model.constraints import Constraint, Trial
+from kgfl_torch.model.constraints import Candidate, Constraint
 from kgfl_torch.model.lie import jacobian
 from kgfl_torch.model.residual import Moments, chain_residual
 from kgfl_torch.model.transform import Coefficients, Transform
@@ -122,7 +122,7 @@ class Problem:
         weights = self.weights[chain_slices(transform.degrees)[chain], None]
         residual = chain_residual(transform, chain, coefficients, moments)[0] * weights
         scale = transform.features.space.scale
-        trial = Trial(coefficients.K, residual, moments.mean[:, 0], scale, self.pivots.get(chain, []))
+        trial = Candidate(*coefficients, residual, moments.mean[:, 0], scale, self.pivots.get(chain, []))
         sides = [(residual.flatten(-2), 0.0), *(constraint(trial) for constraint in self.constraints[chain])]
         right = [left.new_zeros(left.shape[-1]) + right for left, right in sides]
         return torch.cat([left for left, _ in sides], dim=-1), torch.cat(right)

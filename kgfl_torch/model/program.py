@@ -15,6 +15,8 @@ from sympy import Expr, Symbol
 from sympy.printing.str import StrPrinter
 
 from kgfl_torch.dictionaries.formula import FUNCTIONS, TORCH
+from kgfl_torch.dictionaries.functions import Functions
+from kgfl_torch.dictionaries.hermite import Hermite
 from kgfl_torch.model.features import Features
 
 LONGEST_SUM = 64  # compilers recurse once for each term of a sum
@@ -58,9 +60,17 @@ class Program:
         return self.let(sympy.Add(*(w * value for w, value in zip(weights, values, strict=True) if w)))
 
     def terms(self, features: Features, x: Sequence[Expr]) -> list[Expr]:
-        """The dictionary's terms at x, with the angles wrapped."""
-        states = zip(x, features.space.centre, features.space.periods, strict=True)
-        return features.dictionary.symbolic([self.let(wrapped(*state)) for state in states], self.let)
+        """The dictionary's terms at x, with the angles wrapped and the bounds applied."""
+        space, dictionary = features.space, features.dictionary
+        x = [self.let(wrapped(*state)) for state in zip(x, space.centre, space.periods, strict=True)]
+        bounded = [self.clamp(value, *bounds) for value, bounds in zip(x, features.bounds, strict=False)]
+        terms = dictionary.symbolic(x, self.let, bounded)
+        terms[1 : 1 + len(x)] = dictionary.standardised_symbols(x, self.let)
+        return terms
+
+    def clamp(self, value: Expr, low: float, high: float) -> Expr:
+        value = self.let(Where(value, low, low, value)) if low > -math.inf else value
+        return self.let(Where(high, value, high, value)) if high < math.inf else value
 
     def along(self, x: Sequence[Expr], field: Sequence[Any]) -> Callable[[Expr], Expr]:
         """The derivative along x' = field, in forward mode. Apply it again for higher Lie derivatives."""
@@ -75,6 +85,9 @@ class Program:
                 return self.let(rate(self.definitions[value]))
             if not parts or isinstance(value, sympy.sign | sympy.floor):
                 return sympy.S.Zero
+            if isinstance(value, Where):
+                rates = [self.let(rate(part)) for part in parts[2:]]
+                return Where(*parts[:2], *rates) if any(rates) else sympy.S.Zero
             if value.is_Add:
                 return sympy.Add(*map(rate, parts))
             moving = [(i, rate(part)) for i, part in enumerate(parts) if rate(part) != 0]
@@ -108,6 +121,20 @@ class Program:
             use_imps=False,
             docstring_limit=0,
         )
+
+
+class Inline(Program):
+    """Whole formulas in place of named steps. The features of a network are undefined functions."""
+
+    def let(self, value: Any) -> Expr:
+        return sympy.sympify(value, strict=True)
+
+    def terms(self, features: Features, x: Sequence[Expr]) -> list[Expr]:
+        terms: list[Expr] = []
+        for part in features.dictionary.parts:
+            opaque = [sympy.Function("learned")(len(terms) + k, *x) for k in range(len(part.names))]
+            terms += part.symbolic(x, self.let) if isinstance(part, Hermite | Functions) else opaque
+        return [terms[column] for column in features.dictionary.columns]
 
 
 def wrapped(value: Expr, centre: Any, period: float) -> Expr:

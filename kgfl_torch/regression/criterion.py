@@ -1,4 +1,4 @@
-"""The complexity penalty: how far a term must lower the logarithm of the squared error to be kept."""
+"""The one criterion that chooses among models: the held-out error's logarithm, plus a complexity penalty."""
 
 from dataclasses import dataclass
 
@@ -9,49 +9,51 @@ from kgfl_torch.regression.stepwise import Search
 
 EXACT = 2e-3  # a relative residual below which there is nothing left to explain
 RESOLUTION = 1e-4  # relative effects below this may be errors of the quadrature
-LEAST_PENALTY = 0.003  # share of the squared error that a term must remove, however much data there is
-SCANT = 100  # effective samples, below which a missing linear term does more harm than a needless one
-VARYING_GAIN_PENALTY = 0.03  # when the input is all feedback: closed-loop data overfits these most readily
+MOST_READINGS = 1000  # a model's own error does not average out: it counts as no more readings than this
+EQUATIONS_PER_TERM = 3  # the fewest with which a least-squares fit still has an error to judge
+CLIFF = 30  # times the resolution: an error that drops to this at once leaves only the quadrature's
 
 
 @dataclass(frozen=True)
 class Criterion:
-    """A BIC in which terms of higher degree pay more."""
+    """For a linear regression on so many independent `equations`, whose errors are worth `size` readings."""
 
-    equations: float  # independent windows
-    effective_size: float  # fewer, since a model's errors last from one window to the next
-    visits: np.ndarray  # unrelated values of the state, and then of the state with each input
-    feedback: float  # the share of the input's variance that is a function of the state
-
-    @property
-    def scant(self) -> bool:
-        return self.effective_size < SCANT
-
-    @property
-    def penalty(self) -> float:
-        """Of a typical term."""
-        return max(LEAST_PENALTY, 1.5 * np.log(self.effective_size) / self.effective_size)
-
-    def overfit_penalties(
-        self, factors: np.ndarray, complexity: np.ndarray, varying_gain: np.ndarray
-    ) -> np.ndarray:
-        """For terms that are multiplied by 1 (factor 0) or by an input (its number, from 1).
-
-        Along a path that never returns, any slow error looks like a nonlinear function of the state.
-        """
-        chance = np.minimum(0.7, 2.5 / self.visits)
-        return VARYING_GAIN_PENALTY * varying_gain * self.feedback + chance[factors] * (complexity > 1)
+    equations: float
+    size: float
+    resolution: float = RESOLUTION
 
     def select(
         self,
         table: np.ndarray,
         folds: list[np.ndarray],
         complexity: np.ndarray,
-        least: float,
+        scale: float,
         extra: np.ndarray | float = 0.0,
     ) -> Fit:
-        """The best support, in which each term explains an RMS of at least `least` and pays any `extra`."""
-        costs = self.penalty * (0.5 + 0.5 * np.minimum(complexity, 2.5) + 0.05 * complexity) + extra
-        costs[(complexity <= 1) & (self.scant and bool(folds))] /= 10
-        floor, most = least**2 / max(0.015, self.penalty), max(3, int(self.equations / 3))
-        return Search(table, folds, np.maximum(complexity, 1), costs, floor, 30 * least, most).best()
+        """The best support. Each term must pay any `extra`, and explain the resolution's share of `scale`."""
+        complexity, least = np.maximum(complexity, 1), self.resolution * scale
+        costs = penalties(complexity, complexity > 0, self.size)
+        most = max(3, int(self.equations / EQUATIONS_PER_TERM))
+        return Search(
+            table, folds, complexity, costs + extra, least**2 / costs.max(), CLIFF * least, most
+        ).best()
+
+
+def capped_size(size: float, systematic: float = 1.0, visits: float = MOST_READINGS) -> float:
+    """The readings that errors are worth, if this share of their variance is the model's and not noise.
+
+    That share is a function of the state, so it is new only on each of the `visits` to other states.
+    """
+    return 1 / max(1 / size, systematic / min(visits, MOST_READINGS))
+
+
+def penalties(
+    complexity: np.ndarray, competing: np.ndarray, size: float, exactness: float = 1.0
+) -> np.ndarray:
+    """What each term must take off the logarithm of the squared error of `size` independent readings.
+
+    This is the BIC, under a prior that shares its weight among the competing terms that are no more complex.
+    So a term from a large family pays for the many chances that the family had.
+    """
+    rivals = np.searchsorted(np.sort(complexity[competing]), complexity, side="right")
+    return (exactness * np.log(max(size, np.e)) + 2 * np.log(np.maximum(rivals, 1)) * (complexity > 1)) / size

@@ -36,8 +36,21 @@ def gram_factor(blocks: Sequence[Tensor]) -> np.ndarray:
     return np.linalg.cholesky(gram + np.diag(1e-11 * gram.diagonal() + 1e-200)).T
 
 
+def gram_factor_of(table: np.ndarray) -> np.ndarray:
+    return gram_factor([torch.from_numpy(table)]) * len(table) ** 0.5
+
+
 def free_share(design: Sequence[Tensor], targets: Tensor) -> float:
     """The least share of any mix of the targets that the design leaves, beyond its first column of ones."""
     factor = gram_factor([*design, targets])[1:, -targets.shape[1] :]
     shares = factor[-targets.shape[1] :] @ np.linalg.pinv(r_factor(factor))
     return float(np.linalg.svd(shares, compute_uv=False).min())
+
+
+def optimism(folds: Sequence[np.ndarray]) -> float:
+    """The logarithm of the last column's error on held-out folds, over its error when all are fitted."""
+    columns, held_out = list(range(folds[0].shape[1] - 1)), 0.0
+    for k, fold in enumerate(folds):
+        fit = least_squares(np.vstack([*folds[:k], *folds[k + 1 :]] or folds), columns)
+        held_out += np.square(fold[:, -1] - fold[:, :-1] @ fit.coefficients).sum()
+    return float(np.log(held_out / least_squares(np.vstack(folds), columns).error ** 2))

@@ -12,6 +12,7 @@ from kgfl_torch.regression.least_squares import Fit, least_squares, r_factor
 MAX_SELECTED = 160
 OVERSHOOT = 4  # columns tried past the best so far, because some only help together
 COLLINEAR = 1e-7
+DISTINCT = 0.01  # share of a nonlinear column that must be its own. Less would make huge terms that cancel.
 
 
 @dataclass
@@ -74,7 +75,9 @@ class Search:
                 gains = (
                     -np.log1p(-drops / (lengths[-1] + self.relative_floor) * (1 - 1e-15)) - self.costs[pool]
                 )
-                gains[lengths[:-1] < COLLINEAR**2] = -np.inf
+                # A column is no news if what is its own is smaller than the error that it is to explain.
+                own = np.clip(lengths[-1] + self.relative_floor, COLLINEAR**2, DISTINCT**2)
+                gains[lengths[:-1] < np.where(self.complexity[pool] > 1, own, COLLINEAR**2)] = -np.inf
                 pick = int(gains.argmax())
                 if gains[pick] == -np.inf:
                     break

@@ -22,7 +22,7 @@ class Solution:
 
 class Solver(Protocol):
     def __call__(self, problem: Problem, sample: Windows, data: Iterable[Windows]) -> Solution:
-        """`data` yields all the windows once, and `sample` is a bounded part of them. Nothing is changed."""
+        """`data` yields all the windows, and `sample` is a bounded part of them. Nothing is changed."""
 
 
 def solve_linear(

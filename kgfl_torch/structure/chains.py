@@ -10,6 +10,7 @@ from kgfl_torch.identification.local import LocalModel
 from kgfl_torch.identification.plant import Identification
 from kgfl_torch.identification.regressors import DRIVEN, MEAN, Regression
 from kgfl_torch.identification.sample import Sample
+from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.transform import state_coefficients
 from kgfl_torch.options import Options
 from kgfl_torch.structure.outputs import LinearOutput, given_output, linear_outputs, simplest_output
@@ -36,16 +37,22 @@ class Chain:
 
 def choose_chains(dataset: Dataset, sample: Sample, plant: Identification, options: Options) -> list[Chain]:
     """One chain for each input: of the logged outputs, or else of outputs that linearize the whole state."""
-    builder = Builder(plant, options.sparse, dataset.dt)
+    builder = Builder(plant, options.sparse, sample.windows.dt)
     if not dataset.state_names:
-        blocks = np.split(state_coefficients(plant.regressors.features).numpy(), sample.sampling.logged[1:])
-        return [Chain(K, len(K), [], builder.input_map(K), []) for K in blocks]
+        states, steered = (
+            state_coefficients(plant.features).numpy(),
+            sample.sampling.degrees[: len(dataset.input_names)],
+        )
+        return [
+            Chain(states[c], len(states[c]), [], builder.input_map(states[c]), [])
+            for c in chain_slices(steered)
+        ]
     n, m = len(dataset.state_names), len(dataset.input_names)
     degrees = options.degrees(m, n)
     if m > n:
         raise KGFLError(f"There are {m} inputs and only {n} states. Leave out {m - n} of the inputs.")
     if dataset.output_names:
-        x, y = np.split(sample.prepared(dataset.sample).values, [n], axis=1)
+        x, y = np.split(dataset.sample.wrapped(sample.centres, sample.periods).values, [n], axis=1)
         chains = [builder.from_output(x, y[:, k], degrees[k] if degrees else None) for k in range(m)]
         if (total := sum(chain.degree for chain in chains)) > n:
             raise KGFLError(
@@ -79,7 +86,7 @@ class Builder:
         self.phi, self.theta, self.gamma = (terms.fixed for terms in plant.candidates)
         # At an equilibrium every derivative of h vanishes, and so needs no constant.
         self.derivatives = self.phi.copy()
-        self.derivatives[0] = not plant.local.at_rest
+        self.derivatives[0] = plant.offset
         # The quadrature's own error looks like an effect of the input, up to about this size.
         self.quadrature_error = max(LEAST_EFFECT, (dt * plant.speed) ** 2 / 3)
 

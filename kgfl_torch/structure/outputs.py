@@ -11,10 +11,10 @@ from kgfl_torch.errors import KGFLError
 from kgfl_torch.identification.local import LocalModel
 from kgfl_torch.identification.regressors import MEAN, RATE, Regressors
 from kgfl_torch.model.constraints import best_plane
-from kgfl_torch.regression.criterion import RESOLUTION
 from kgfl_torch.regression.least_squares import r_factor
 
 MAX_CANDIDATES = 130
+LEAST_UPPER_EFFECT = 2.0  # resolutions: a term of h shows in each of the rows below it
 LINEAR_PENALTY = 0.04  # a little of another state lets its noise cancel that of the later coordinates
 NONLINEAR_PENALTY = 0.24  # more than a mere change of variable removes
 
@@ -79,12 +79,12 @@ def simplest_output(
     )
     complexity, curved = regressors.complexity[terms[others]], others >= n
     fit = regressors.criterion.select(
-        table, [], complexity, 2 * RESOLUTION, LINEAR_PENALTY + NONLINEAR_PENALTY * curved
+        table, [], complexity, LEAST_UPPER_EFFECT, LINEAR_PENALTY + NONLINEAR_PENALTY * curved
     )
     K = start + fit.coefficients @ directions
     if curved[fit.support].any():
         flat = regressors.criterion.select(
-            table[:, np.append(~curved, True)], [], complexity[~curved], 2 * RESOLUTION, LINEAR_PENALTY
+            table[:, np.append(~curved, True)], [], complexity[~curved], LEAST_UPPER_EFFECT, LINEAR_PENALTY
         )
         linear = start + flat.coefficients @ directions[~curved]
         if flat.error < 10 * fit.error and is_function_of(regressors, K, linear):
@@ -125,6 +125,6 @@ def given_output(
     table = np.c_[regressors.features(torch.from_numpy(x.copy())).numpy()[:, phi], y] / len(y) ** 0.5
     folds = [r_factor(part) for part in np.array_split(table, 4)]
     table = r_factor(np.vstack(folds))
-    fit = regressors.criterion.select(table, folds, regressors.complexity[phi], RESOLUTION / 10 * y.std())
+    fit = regressors.criterion.select(table, folds, regressors.complexity[phi], y.std() / 10)
     K[phi] = fit.coefficients
     return K, fit.error / y.std()

@@ -1,4 +1,4 @@
-"""Poses the paper's problem (4), or (5) where the outputs are given, on the terms that the chains use."""
+"""Poses the paper's problem (4), or (5) for outputs alone, on the terms that the chains use."""
 
 import copy
 from dataclasses import replace
@@ -48,7 +48,7 @@ def pose_drift(plant: Identification, chains: list[Chain]) -> Problem | None:
     terms = copy.deepcopy(phi if theta.learnable is None else theta)
     if terms.learnable is None:
         return None
-    features = kept(plant.regressors.features, np.zeros_like(terms.fixed), [terms.learnable])
+    features = kept(plant.features, np.zeros_like(terms.fixed), (), [terms.learnable])
     fields, mask = Fields(features, plant.fields.input_centre), learnable_mask(terms, features)
     free = Coefficients(
         torch.zeros_like(fields.K, dtype=torch.bool), mask.expand_as(fields.G), mask.expand_as(fields.J)
@@ -66,16 +66,15 @@ def problem_of(
 ) -> Problem:
     learnable, curved = transform.features.learnable, learned_coordinates(plant, chains).any()
     weights = torch.from_numpy(np.concatenate([row_weights(plant, chain, learnable) for chain in chains]))
-    on_h: list[list[Constraint]] = [
-        [*[Simplicity()] * bool(curved), Normalization()] if chain.pivots else [] for chain in chains
-    ]
-    constraints = [[*first, *second] for first, second in zip(constraints, on_h, strict=True)]
+    for chain, own in zip(chains, constraints, strict=True):
+        if chain.pivots:
+            own += [Simplicity(), Normalization()] if curved else [Normalization()]
     problem = Problem(transform, free, weights, constraints, *first_fit(plant, chains))
     return replace(problem, pivots={k: chain.pivots for k, chain in enumerate(chains) if chain.pivots})
 
 
 def first_fit(plant: Identification, chains: list[Chain]) -> tuple[float, float]:
-    return min(chain.input_map.relative for chain in chains), plant.regressors.criterion.equations
+    return min(chain.input_map.relative for chain in chains), plant.equations
 
 
 def unknowns(
@@ -85,7 +84,7 @@ def unknowns(
 
     `own` marks the coordinates that have coefficients of their own.
     """
-    (phi, theta, gamma), library = plant.candidates, plant.regressors.features
+    (phi, theta, gamma), library = plant.candidates, plant.features
     position = np.concatenate([np.arange(chain.degree) for chain in chains])[own]
     given = np.concatenate([np.arange(chain.degree) < chain.fixed for chain in chains])[own]
     learned = learned_coordinates(plant, chains)
@@ -93,8 +92,9 @@ def unknowns(
     chosen = np.stack([chain.input_map.terms for chain in chains])
     G, J = chosen[:, MEAN] & (theta.learnable is None), chosen[:, DRIVEN:] & (gamma.learnable is None)
 
-    networks = [t.learnable for t in (theta, gamma, *[phi] * bool(learned.any())) if t.learnable is not None]
-    features = kept(library, K.any(0) | G.any(0) | J.any(axis=(0, 1)), networks)
+    needed = (theta, gamma, phi) if learned.any() else (theta, gamma)
+    networks = [terms.learnable for terms in needed if terms.learnable is not None]
+    features = kept(library, K.any(0) | G.any(0) | J.any(axis=(0, 1)), plant.fields.features.bounds, networks)
     free = Coefficients(
         carried((K != 0) & ~given[:, None], library, features),
         carried(G, library, features) | learnable_mask(theta, features),
@@ -102,7 +102,7 @@ def unknowns(
     )
     if learned.any():
         free.K[learned] = learnable_mask(phi, features)
-        free.K[learned, 0] = torch.from_numpy((position[learned] > 0) & (not plant.local.at_rest))
+        free.K[learned, 0] = torch.from_numpy((position[learned] > 0) & plant.offset)
     if noisy:  # a constant that the data does not ask for only moves the point where the loop settles
         free.G[:, 0] = torch.from_numpy(chosen[:, MEAN, 0])
     return features, carried(K, library, features), free, carried(K * ~given[:, None], library, features)

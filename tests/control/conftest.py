@@ -71,6 +71,7 @@ def build_normal_form(f, g, degrees, sensors, x, limits, dt, point=None):
     )
     fields.G[:], fields.J[:, 0] = rows[:n] + centre * rows[n:], rows[n:]
     transform.K[:], transform.G[:], transform.J[:] = fields.K[:r], fields.G[r - 1], fields.J[r - 1]
+    model.operating_point = space.centre
     model.region, model.signals = Region.around(x), dataclasses.replace(model.signals, dt=dt)
     model.input_range[:, 0] = torch.tensor(limits)
     model.typical_eta.copy_(model.eta(x).square().mean(0).sqrt())

@@ -82,7 +82,7 @@ def test_auto_slows_down_for_a_long_delay_and_survives_a_longer_one(exact_model,
 
 def test_auto_speeds_up_to_dominate_dynamics_that_are_in_doubt(exact_model):
     model = exact_model((2,), ["x1", "x2"], ["-x1 - 30*x2"], ["1"])
-    sure, unsure = (diagnosed(model, residual=r).controller(bandwidth="auto") for r in (0.0, 0.6))
+    sure, unsure = (diagnosed(model, model_error=r).controller(bandwidth="auto") for r in (0.0, 0.2))
     assert unsure.bandwidth > sure.bandwidth
     assert "zeta is off by 30 %" in " ".join(unsure.notes)
 

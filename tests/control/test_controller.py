@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from kgfl_torch.errors import KGFLError, KGFLWarning
+from kgfl_torch.model.diagnosis import Finding
 from kgfl_torch.plants import VanDerPol
 
 POLES = [-1 + 1j, -1 - 1j]
@@ -183,7 +184,7 @@ def test_doubts_are_passed_on(pendulum):
     with pytest.warns(KGFLWarning, match="beyond the limits"):
         pendulum.controller(POLES, setpoint=[1.5, 0], limits=(-1, 1))
     doubtful = copy.deepcopy(pendulum)
-    doubtful.diagnosis.warnings.append("Too little excitation.")
+    doubtful.diagnosis.findings.append(Finding("little_excitation", "Too little excitation."))
     with pytest.warns(KGFLWarning, match="Too little excitation"):
         doubtful.controller(POLES)
 

@@ -1,0 +1,90 @@
+"""Names the cause of whatever a model leaves unexplained, from what its innovations depend on."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from kgfl_torch.identification.plant import Identification
+from kgfl_torch.model.diagnosis import Finding
+from kgfl_torch.refinement.result import Refinement
+
+MATTERS = 0.2  # of the inputs' effect on the rates. Feedback with integral action absorbs less.
+EXPLAINS = 0.25  # share of the model's error that a cause must account for to be named
+LEAST_GAIN = 0.01  # in the loss, below which a gain may be chance
+CAUSES = {
+    "poor_dictionary": (
+        "The dictionary is too poor: what is left is a function of the state",
+        "Add Functions([...]) for the law that you suspect, or try an MLP",
+    ),
+    "nonlinear_input": (
+        "An input does not enter linearly",
+        "Leave out gamma and dictionary so that the fit may learn its curve, or log the force that it makes",
+    ),
+    "hidden_state": (
+        "The plant has a state that the model lacks: what is left follows the signals' past",
+        "Log that state too, or fit from outputs alone with no relative_degree, so that it is looked for",
+    ),
+    "disturbance": (
+        "A disturbance acts on the plant: what is left follows neither the state nor the inputs",
+        "Use integral action, or log its source",
+    ),
+}
+
+
+def causes_of_error(refined: Refinement, plant: Identification, inputs: tuple[str, ...]) -> Iterator[Finding]:
+    yield from modelled_causes(refined, inputs)
+    if (code := likeliest_cause(refined)) == "sensor_noise":
+        sizes = ", ".join(f"{size:.2g}" for size in refined.sensor_noise)
+        text = (
+            f"Only sensor noise is left, of standard deviation {sizes}. A longer log averages it out."
+        )
+        yield Finding(code, text, warning=False)
+    else:
+        (cause, remedy), share = CAUSES[code], error_share(refined, plant)
+        text = f"{cause}. It is {100 * share:.2g} % of the inputs' effect. {remedy}."
+        yield Finding(code, text, warning=share > MATTERS)
+
+
+def likeliest_cause(refined: Refinement) -> str:
+    left = refined.leftovers
+    gains = {
+        "poor_dictionary": left.state_terms,
+        "nonlinear_input": left.input_curves,
+        "hidden_state": left.dynamics - left.colour,
+    }
+    code = max(gains, key=gains.__getitem__)
+    if gains[code] > max(LEAST_GAIN, EXPLAINS * (left.error - left.colour * (code == "hidden_state"))):
+        return code
+    return "sensor_noise" if refined.exact else "disturbance"
+
+
+def error_share(refined: Refinement, plant: Identification) -> float:
+    """The input that would move the worst sensor as the model's error does, over the inputs' spread.
+
+    It is taken up to the plant's own speed, which is where a controller works.
+    """
+    prediction, measured = refined.leftovers.prediction, refined.predictor.model_set.measured
+    A, B, speed, n = plant.local.A, plant.local.B, plant.speed, len(plant.local.A)
+    responses = abs(np.linalg.solve(1j * speed * np.eye(n) - A, np.c_[np.eye(n), B]))[measured] ** 2
+    lasting = len(prediction.innovations) / prediction.effective_size  # white noise understates a slow error
+    power = responses[:, :n] @ refined.predictor.process * lasting * speed / np.pi
+    return float(np.sqrt(power / responses[:, n:].sum(1).clip(1e-300)).max())
+
+
+def modelled_causes(refined: Refinement, inputs: tuple[str, ...]) -> Iterator[Finding]:
+    """Those that the model has taken in, and that a user should know of."""
+    model_set = refined.predictor.model_set
+    if hidden := model_set.layout.hidden:
+        yield Finding(
+            "hidden_state",
+            "The plant has states that no derivative of an output shows: "
+            f"{', '.join(model_set.space.names[-hidden:])}. The controller's observer estimates them.",
+            warning=False,
+        )
+    for j in np.flatnonzero(refined.predictor.parts.curves.any(1)):
+        yield Finding(
+            "nonlinear_input",
+            f"The input {inputs[j]} does not enter linearly, so eta multiplies model.input_curve(u). "
+            "The controller inverts that curve.",
+            warning=False,
+        )

@@ -1,0 +1,1 @@
+"""Refines f and g by how well they predict the measured signals: the prediction-error method."""

@@ -1,0 +1,54 @@
+"""The monotone curves through which an input may act: a square, a dead zone, a valve's characteristic."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+NODES = 97  # over each input's range. The curve is straight between them.
+CORNERS = np.arange(4, NODES - 1, 4)
+
+
+@dataclass(frozen=True, eq=False)
+class InputCurves:
+    """Each curve is the standardised input plus a sum of shapes, and is flat wherever that would fall."""
+
+    centre: np.ndarray
+    scale: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    complexity: ClassVar[np.ndarray] = np.array([2, 3, 2.5, *[3] * len(CORNERS)])
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """(m, NODES), standardised."""
+        return ((np.linspace(self.low, self.high, NODES) - self.centre) / self.scale).T
+
+    @cached_property
+    def shapes(self) -> np.ndarray:
+        """(m, NODES, shapes). Each is zero at the centre, and bends the curve away from it."""
+        w, corners = self.nodes[..., None], self.nodes[:, None, CORNERS]
+        hinges = np.where(corners < 0, np.minimum(w - corners, 0), np.maximum(w - corners, 0))
+        return np.concatenate([w**2, w**3, w * abs(w), hinges], axis=-1)
+
+    def table(self, coefficients: np.ndarray) -> np.ndarray:
+        """The curves at their nodes."""
+        curves = self.nodes + np.einsum("jks,js->jk", self.shapes, coefficients)
+        rising = np.maximum(np.diff(curves), 0).cumsum(1)
+        rising, middle = np.pad(rising, ((0, 0), (1, 0))), abs(self.nodes).argmin(1)[:, None]
+        return rising + np.take_along_axis(curves - rising, middle, 1)
+
+    def __call__(self, u: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        w = (u - self.centre) / self.scale
+        if not coefficients.any():
+            return w
+        return np.stack(list(map(np.interp, w.T, self.nodes, self.table(coefficients))), axis=1)
+
+    def slopes(self, u: np.ndarray, coefficients: np.ndarray, j: int, shape: int) -> np.ndarray:
+        """Of input j's curve by one of its coefficients, at each sample."""
+        nudge = np.zeros_like(coefficients)
+        nudge[j, shape] = 1e-6
+        change = (self.table(coefficients + nudge) - self.table(coefficients - nudge))[j] / 2e-6
+        return np.interp((u[:, j] - self.centre[j]) / self.scale[j], self.nodes[j], change)

@@ -1,0 +1,124 @@
+"""The stage that `fit` calls: from the first estimate to a refined one, in the terms of the later stages."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from kgfl_torch.data.dataset import Dataset
+from kgfl_torch.dictionaries.custom import Custom
+from kgfl_torch.identification.candidates import carried, kept
+from kgfl_torch.identification.plant import Identification
+from kgfl_torch.identification.sample import Sample
+from kgfl_torch.identification.timing import CLEAN
+from kgfl_torch.model.input_curve import InputCurve
+from kgfl_torch.model.transform import Fields
+from kgfl_torch.options import Options
+from kgfl_torch.refinement.horizons import filtered as one_step
+from kgfl_torch.refinement.leftovers import Leftovers
+from kgfl_torch.refinement.polish import polished
+from kgfl_torch.refinement.prediction import Prediction, predict
+from kgfl_torch.refinement.predictor import Predictor
+from kgfl_torch.refinement.search import is_exact, search
+from kgfl_torch.refinement.sets import Sets
+from kgfl_torch.regression.criterion import EXACT
+
+SIGNIFICANT = 3.5  # standard errors
+LEAST_SLOPE = 1e-3  # of an input's curve, so that it can be inverted across a dead zone
+
+
+@dataclass(frozen=True, eq=False)
+class Refinement:
+    sample: Sample  # the log as windows of the refined model's states
+    predictor: Predictor
+    fields: Fields
+    curve: InputCurve | None
+    changes: list[Fields]  # independent ones, each a standard error long
+    states: np.ndarray  # the filter's estimates
+    leftovers: Leftovers
+    exact: bool  # whether sensor noise explains all of the errors
+    horizon: float  # of the predictions that were fitted, in samples, or 0 for one step
+
+    @property
+    def acting(self) -> np.ndarray:
+        """Whether each input's gain on some state stands clear of its standard error."""
+        x = torch.from_numpy(self.states[:: 1 + len(self.states) // 500])
+        gains, *errors = (each.g(x).square().mean(0) for each in (self.fields, *self.changes))
+        return (gains > SIGNIFICANT**2 * sum(errors)).any(0).numpy()
+
+    @property
+    def sensor_noise(self) -> np.ndarray:
+        model_set = self.predictor.model_set
+        return np.sqrt(self.predictor.sensor) * np.array(model_set.space.scale)[model_set.measured]
+
+
+def worth_refining(sample: Sample, plant: Identification, options: Options) -> bool:
+    """On clean data the Brunovsky residual leaves nothing to gain."""
+    formulas = not any(isinstance(part, Custom) for part in plant.features.dictionary.parts)
+    learnable = any(terms.learnable for terms in plant.candidates)
+    clean = plant.error < (CLEAN if sample.sampling.window == 1 else EXACT)
+    return formulas and not (clean or learnable or options.scheme == "forward")
+
+
+def refine(dataset: Dataset, sample: Sample, plant: Identification, options: Options) -> Refinement | None:
+    """None if no model can be filtered through the log."""
+    sets = Sets(dataset, sample, plant, options)
+    if (found := search(sets, sets.records(dataset.sample))) is None:
+        return None
+    best, root = polished(found, sets)
+    filtered = (prediction := predict(best, found.records)) and one_step(prediction)
+    if filtered is None:
+        return None
+    predictor, u = filtered.predictor, dataset.sample.u
+    fields, curve = physical(predictor, u)
+    changes = []
+    for column in root.T:
+        values = predictor.values.copy()
+        values[predictor.support] += column
+        moved = physical(replace(predictor, values=values), u, fields)[0]
+        changes.append(fields.having(G=moved.G - fields.G, J=moved.J - fields.J))
+    return Refinement(
+        sets.sample_of(predictor, curve),
+        predictor,
+        fields,
+        curve,
+        changes,
+        estimates(filtered),
+        Leftovers(filtered),
+        is_exact(filtered),
+        best.horizon,
+    )
+
+
+def estimates(prediction: Prediction) -> np.ndarray:
+    """Once the filter has found its way in each run."""
+    space, records = prediction.predictor.model_set.space, prediction.records
+    return prediction.states[~records.warming & (records.steps > 0)] * space.scale + space.centre
+
+
+def physical(
+    predictor: Predictor, u: np.ndarray, like: Fields | None = None
+) -> tuple[Fields, InputCurve | None]:
+    """f, g and any input curve in the user's units. The curve's best line over the inputs u becomes u."""
+    model_set, (rates, coefficients, _) = predictor.model_set, predictor.parts
+    curves, library = model_set.curves, model_set.features
+    plain, bent = (u - curves.centre) / curves.scale, curves(u, coefficients)
+    lines = [
+        np.polyfit(w, v, 1) if any(row) else (1.0, 0.0)
+        for w, v, row in zip(plain.T, bent.T, coefficients, strict=True)
+    ]
+    slopes, offsets = np.array(lines).T
+    rates = rates * np.array(model_set.space.scale)[:, None, None]
+    G, J = rates[:, 0] + offsets @ rates[:, 1:], rates[:, 1:] * (slopes / curves.scale)[:, None]
+    like = like or Fields(
+        kept(library, rates.any(axis=(0, 1)), library.bounds), torch.from_numpy(curves.centre)
+    )
+    fields = like.having(G=carried(G, library, like.features), J=carried(J, library, like.features))
+    if not coefficients.any():
+        return fields, None
+    table = (curves.table(coefficients) - offsets[:, None]) / slopes[:, None]
+    table += LEAST_SLOPE * (curves.nodes - table)
+    nodes, values = (
+        torch.from_numpy(curves.centre[:, None] + curves.scale[:, None] * w) for w in (curves.nodes, table)
+    )
+    return fields, InputCurve(nodes, values)

@@ -1,0 +1,157 @@
+"""Chooses the order, the delay and the terms that predict a noisy log best."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kgfl_torch.identification.timing import MAX_DEGREE
+from kgfl_torch.refinement.estimation import estimate
+from kgfl_torch.refinement.horizons import for_free_runs, for_short_runs
+from kgfl_torch.refinement.leftovers import Leftovers
+from kgfl_torch.refinement.prediction import Prediction, predict
+from kgfl_torch.refinement.predictor import Layout
+from kgfl_torch.refinement.records import Records
+from kgfl_torch.refinement.sets import Sets
+from kgfl_torch.refinement.terms import best_of, lead, with_terms
+
+LONGEST_CHAIN = 6
+ORDER_READINGS = 8000  # enough to tell orders apart
+OVERSHOOT = 1  # lengths tried past the best so far, because states come in pairs
+FASTEST = 1.5  # radians a sample. A faster mode is not resolved by the log, and is better left as a delay.
+WORTH_A_STATE = 0.5  # share of the model's error that a further state must remove
+WORTH_A_TRY = 0.3
+
+
+def search(sets: Sets, records: Records) -> Prediction | None:
+    """The linear model is always a candidate, so every other term and state has to earn its place."""
+    degrees, options = sets.sample.sampling.degrees, sets.options
+    first, linear = sets.first_estimate(records), sets.linear(sets.first_layout, records)
+    refitted = first and estimate(first)
+    if not (options.sparse and (first or linear)):
+        return refitted
+    best = with_terms(sets, best_of(linear and sets.enriched(linear), refitted))
+    order_is_free = degrees and options.relative_degree is None and options.operating_point is None
+    if order_is_free and linear and lacks_dynamics(best):
+        best, linear = with_order(sets, best, linear)
+    if is_exact(best):
+        return best
+    best = for_free_runs(sets, best, linear)
+    return for_short_runs(sets, best, first) if first else best
+
+
+def is_exact(prediction: Prediction) -> bool:
+    """Whether sensor noise alone explains the errors, as well as it does with process noise beside it."""
+    predictor = prediction.predictor
+    quiet = predict(replace(predictor, process=0 * predictor.process), prediction.records)
+    size = prediction.effective_size
+    return (
+        quiet is not None
+        and quiet.loss < prediction.loss + len(predictor.model_set.forced) * np.log(size) / size
+    )
+
+
+def lacks_dynamics(prediction: Prediction) -> bool:
+    """Whether the signals' past explains enough of the innovations for a further state to be worth trying."""
+    left = Leftovers(prediction)
+    return left.dynamics > WORTH_A_TRY * left.error and not is_exact(prediction)
+
+
+def with_order(sets: Sets, best: Prediction, linear: Prediction) -> tuple[Prediction, Prediction]:
+    """The best of the models with other relative degrees or hidden states, and its linear relative.
+
+    Linear models are quick to fit, so they choose which orders are worth a search for terms.
+    """
+    records, linear = (
+        best.records,
+        on(sets.records(best.records.log.liveliest(ORDER_READINGS // len(best.predictor.sensor))), linear),
+    )
+    plain = likeliest_chains(sets, linear)
+    for found in dict.fromkeys([with_hidden(sets, plain), plain]):
+        rival = on(records, found)
+        # Nonlinear terms and hidden states can mimic each other, but not beyond the best model so far.
+        if rival.predictor.model_set.layout != sets.first_layout and not (
+            best.predictor.model_set.layout.hidden and rival.loss > best.loss + 1
+        ):
+            start = sets.relaid(rival, rival.predictor.model_set.layout.degrees) or rival
+            found = with_terms(sets, sets.enriched(start))
+            if replaces(found, best):
+                best, linear = found, rival
+    return best, on(records, linear)
+
+
+def on(records: Records, prediction: Prediction) -> Prediction:
+    """A linear model fitted again to other records."""
+    moved = prediction if records.log is prediction.records.log else predict(prediction.predictor, records)
+    return estimate(moved) if moved and moved is not prediction else prediction
+
+
+def likeliest_chains(sets: Sets, start: Prediction) -> Prediction:
+    """The best linear model without hidden states, found by climbing over the relative degrees."""
+    tried, best, centre = {start.predictor.model_set.layout.degrees}, start, None
+    while best is not centre:
+        centre, degrees = best, np.array(best.predictor.model_set.layout.degrees)
+        for move in [np.ones_like(degrees), *np.eye(len(degrees), dtype=int)]:
+            for other in map(tuple, np.clip([degrees + move, degrees - move], 1, MAX_DEGREE).tolist()):
+                if other not in tried:
+                    tried.add(other)
+                    fitted = sets.linear(Layout(other, other), start.records)
+                    best = fitted if fitted and replaces(fitted, best) else best
+    return best
+
+
+def with_hidden(sets: Sets, plain: Prediction) -> Prediction:
+    """Let the input act anywhere in ever longer chains, then keep it out of each state that can spare it."""
+    best, outputs = plain, len(plain.predictor.sensor)
+    for output in range(outputs):
+        lengths, misses = list(best.predictor.model_set.layout.lengths), 0
+        while (
+            misses <= OVERSHOOT
+            and lengths[output] <= LONGEST_CHAIN
+            and (misses or best is plain or lacks_dynamics(best))
+        ):
+            degrees = list(best.predictor.model_set.layout.degrees)
+            degrees[output] = 1
+            if degrees != lengths:
+                fitted = sets.linear(Layout(tuple(degrees), tuple(lengths)), plain.records)
+                fitted = fitted and with_highest_degree(sets, fitted, output, best)
+                best, misses = (fitted, 0) if fitted and replaces(fitted, best) else (best, misses + 1)
+            lengths[output] += 1
+    return best
+
+
+def with_highest_degree(sets: Sets, linear: Prediction, output: int, rival: Prediction) -> Prediction:
+    degrees, lengths = linear.predictor.model_set.layout
+    if linear.loss > rival.loss or degrees[output] == min(lengths[output], MAX_DEGREE):
+        return linear
+    higher = sets.relaid(linear, tuple(r + (k == output) for k, r in enumerate(degrees)))
+    return (
+        linear
+        if higher is None or replaces(linear, higher)
+        else with_highest_degree(sets, higher, output, rival)
+    )
+
+
+def replaces(challenger: Prediction, holder: Prediction) -> bool:
+    """Of two layouts, the one with more hidden states or else more states must earn them."""
+    new, old = (
+        (each.predictor.model_set.layout.hidden, each.predictor.model_set.order)
+        for each in (challenger, holder)
+    )
+    if new[0] > old[0]:
+        return earns_states(challenger, holder)
+    if new[0] < old[0]:
+        return not earns_states(holder, challenger)
+    if new == old:
+        return lead(challenger, holder) > 0
+    return earns_states(challenger, holder) if new > old else not earns_states(holder, challenger)
+
+
+def earns_states(larger: Prediction, smaller: Prediction) -> bool:
+    """On a long log any state is significant. To be worth an observer, it must remove much of the error."""
+    log_sensors = larger.loss + np.log1p(-min(larger.misfit, 1 - 1e-9))
+    excess = smaller.loss - log_sensors
+    return (
+        larger.speed < FASTEST
+        and lead(larger, smaller) > 0
+        and smaller.loss - larger.loss > WORTH_A_STATE * min(excess, 1.0)
+    )

@@ -1,0 +1,47 @@
+"""Everything that is settled before a solver runs."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from kgfl_torch.data.dataset import Dataset
+from kgfl_torch.data.windows import Windows
+from kgfl_torch.identification.plant import Identification
+from kgfl_torch.identification.sample import Sample
+from kgfl_torch.model.problem import Problem
+from kgfl_torch.options import Options
+from kgfl_torch.refinement.result import Refinement
+from kgfl_torch.structure.chains import Chain
+
+CHECKED_STATES = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """The result of each stage, in order."""
+
+    options: Options
+    dataset: Dataset
+    logged: Sample
+    refined: Refinement | None
+    sample: Sample  # that the solver fits: the log's, or else the refined plant's
+    plant: Identification
+    chains: list[Chain]
+    problem: Problem
+
+    @property
+    def denoised(self) -> bool:
+        return self.sample is not self.logged
+
+    @property
+    def typical_states(self) -> Tensor:
+        """The operating point, and then states from all over the data."""
+        x = self.sample.spread(CHECKED_STATES)
+        x = x[self.plant.fields.features.within_bounds(x)]
+        return torch.cat([torch.from_numpy(self.plant.operating_point)[None], x])
+
+    def windows(self, scan: Iterable[Windows]) -> Iterable[Windows]:
+        """All that the solver fits, given those of the whole log."""
+        return [self.sample.windows] if self.denoised else scan
