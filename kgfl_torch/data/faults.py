@@ -1,4 +1,4 @@
-"""Readings that are not the signal: a sensor's limit, its error code, and a counter that overflows."""
+"""Readings that are not the signal: an error code, a frozen sensor, and a counter that overflows."""
 
 import re
 from collections.abc import Collection
@@ -18,28 +18,29 @@ REGISTERS = {
     *(sign * 2.0**bits - less for bits in range(7, 33) for sign in (1, -1) for less in (0, 1)),
 }
 FAR = 20.0  # spreads from the median, at which a value that comes again is a code
-PILE_UP = 4.0  # a limit holds this many times more samples than any level next to it
-MIN_LEVELS = 4  # with fewer levels near its extreme, a signal is a switch or too coarse to judge
-BAND = 0.05  # the share of the range over which the approach to a limit is judged
 
 
 def mend_readings(log: RawLog, angles: Collection[str]) -> None:
-    """Empty the cells that hold an error code, and unwrap the counters that overflow."""
+    """Empty the cells that hold no reading, and unwrap the counters that overflow."""
     for name, column in log.named("xyu").items():
-        sensor = name not in log.names["u"]
         entries, runs = log.entries(column)
-        least_leap = _least_leap(column[entries], runs)
-        leaps = _leaps(column[entries], runs, least_leap)
+        signal = column[entries]
+        least_leap = _least_leap(signal, runs)
+        leaps = _leaps(signal, runs, least_leap)
         if not len(leaps):
             continue
-        u = log.values["u"][entries] if sensor else None
-        for code, found in _error_codes(column[entries], u, runs, leaps, least_leap).items():
-            rows = found if isinstance(entries, slice) else entries[found]
+        u = None if name in log.names["u"] else log.values["u"][entries]
+        faults = {
+            f"of {code:g}, an error code": found
+            for code, found in _error_codes(signal, u, runs, leaps, least_leap).items()
+        }
+        if u is not None and len(stale := _frozen(signal, u, runs, leaps)):
+            faults["that only repeat the last one, until it leaps ahead"] = stale
+        for fault, found in faults.items():
+            rows = np.arange(len(column))[entries][found]
             log.disbelieve(name, rows)
-            log.repair(
-                f"{name!r} has {len(rows)} reading(s) of {code:g}, an error code. They were left out", rows[0]
-            )
-        if sensor and name not in angles:
+            log.repair(f"{name!r} has {len(rows)} reading(s) {fault}. They were left out", rows[0])
+        if u is not None and name not in angles:
             _unwrap_counter(log, name)
 
 
@@ -84,21 +85,47 @@ def _error_codes(
         rows = stays.lengths.sum()
         if not 0 < rows < len(signal) / 2:
             continue
-        brief = len(stays.starts) >= 3 and np.median(stays.lengths) <= jumps.SIDE
-        # A limit is often reached at an ordinary pace too. Zero is where a plant may rest.
-        only_so = value == 0 or rows > np.count_nonzero(signal == value) / 2
-        if known or (((brief and only_so) or (far and rows > 1)) and not _follow_the_input(stays.starts, u)):
+        if known or (u is not None and _is_no_motion(signal, u, stays, far, least_leap)):
             codes[value] = stays.take(np.arange(len(signal)))
     return codes
 
 
-def _follow_the_input(rows: np.ndarray, u: np.ndarray | None) -> bool:
-    """Whether these rows come just after steps of the input, far more often than by chance."""
-    if u is None:
+def _is_no_motion(signal: np.ndarray, u: np.ndarray, stays: Runs, far: bool, least_leap: float) -> bool:
+    """Whether these stays at one value keep coming back briefly, or lie apart from all other readings."""
+    value, rows = signal[stays.starts[0]], stays.lengths.sum()
+    # The flat peak of a transient is far from an idle log's readings too, but its flanks are as steep.
+    outwards = np.r_[stays.starts[:, None] - [1, 2], stays.stops[:, None] + [0, 1]]
+    near, next_ = signal.take(outwards, mode="clip").T
+    if np.mean(np.abs(near - value) > jumps.CONTRAST * np.abs(next_ - near)) < 0.5:
         return False
-    stepped = np.r_[False, np.nan_to_num(np.diff(u, axis=0)).any(axis=1)]
-    after = np.convolve(stepped, np.ones(jumps.SIDE))[: len(u)] > 0
-    return bool(after[rows].mean() > 0.9 and after.mean() < 0.8)
+    others = signal[signal != value]
+    apart = far or not others.min() - least_leap < value < others.max() + least_leap
+    visits = np.count_nonzero(stays.starts[1:] - stays.stops[:-1] > jumps.SIDE) + 1
+    brief = visits >= 3 and np.median(stays.lengths) <= jumps.SIDE
+    # A limit is often reached at an ordinary pace too. Zero is where a plant may rest.
+    only_so = value == 0 or rows > (len(signal) - len(others)) / 2
+    return bool((brief and only_so) or (apart and rows > 1)) and not jumps.follow_the_input(stays.starts, u)
+
+
+def _frozen(signal: np.ndarray, u: np.ndarray, runs: Runs, leaps: np.ndarray) -> np.ndarray:
+    """The rows in which a sensor in full motion repeats a reading, up to the leap by which it catches up."""
+    leaps = leaps[signal[leaps] == signal[leaps - 1]]
+    if not len(leaps):
+        return leaps
+    still = runs.stretches(runs.find(signal, lambda change: change == 0))
+    still = still[np.isin(still.stops, leaps) & (still.lengths >= jumps.SIDE)]
+    still = still[runs.of(still.starts - jumps.SIDE) == runs.of(still.starts)]
+    before = np.abs(np.diff(signal[still.starts[:, None] + np.arange(-jumps.SIDE, 1)]))
+    value, finest = signal[still.starts], np.diff(np.unique(signal)).min()
+    # A plant that comes to rest slows down first, or else it has met zero speed or a limit.
+    moving = before.min(axis=1) > np.maximum(before.max(axis=1) / jumps.CONTRAST**2, 2 * finest)
+    abrupt = (before[:, -1] > before[:, -2] / 2) & (
+        before.max(axis=1) < np.abs(signal[still.stops + 1] - value)
+    )
+    still = still[moving & abrupt & ~np.isin(value, [0, signal.min(), signal.max()])]
+    if not len(still.starts) or jumps.follow_the_input(still.stops + 1, u):
+        return leaps[:0]
+    return still.take(np.arange(len(signal))) + 1
 
 
 def _excursions(signal: np.ndarray, runs: Runs, value: float, least_leap: float) -> Runs:
@@ -134,54 +161,3 @@ def _unwrap_counter(log: RawLog, name: str) -> None:
             f"{name!r} overflows: {len(steps)} jump(s) of {period:,.10g} were unwrapped, counting from the "
             "start of each run"
         )
-
-
-def find_clipping(log: RawLog, angles: Collection[str]) -> dict[str, tuple[float, float]]:
-    """The bounds at which each clipped sensor sticks, infinite on a free side."""
-    clipped, sample = {}, log.runs.sample()
-    for name, column in log.named("xy").items():
-        some = column[sample]
-        if name in angles or not (_piles_up(some) or _piles_up(-some)):
-            continue
-        signal, u, runs = log.runs.take(column), log.runs.take(log.values["u"]), Runs.tiling(log.runs.lengths)
-        low = float(signal.min()) if _piles_up(-some) and _hits_its_top(-signal, u, runs) else -np.inf
-        high = float(signal.max()) if _piles_up(some) and _hits_its_top(signal, u, runs) else np.inf
-        if bounds := [f"{bound:g}" for bound in (low, high) if np.isfinite(bound)]:
-            clipped[name] = low, high
-            count = np.isin(signal, [low, high]).sum()
-            log.repair(
-                f"{name!r} is clipped at {' and '.join(bounds)} in {count} samples, which are not believed"
-            )
-    return clipped
-
-
-def _piles_up(values: np.ndarray) -> bool:
-    """Whether the maximum is far more common than any other level in the top quarter of the range."""
-    at_top = np.count_nonzero(values == values.max())
-    if at_top <= PILE_UP:
-        return False
-    counts = np.unique(values[values > values.max() - np.ptp(values) / 4], return_counts=True)[1][:-1]
-    return len(counts) >= MIN_LEVELS and at_top > PILE_UP * counts.max()
-
-
-def _hits_its_top(signal: np.ndarray, u: np.ndarray, runs: Runs) -> bool:
-    """Whether the signal reaches its maximum without slowing down, as one that settles or turns would.
-
-    A rest that begins or ends a run shows nothing, and nor does a stop that the input has ordered.
-    """
-    depth = signal.max() - signal
-    stays = runs.stretches(np.flatnonzero(depth == 0))
-    stays = stays[runs.contain(stays.starts - 1) & runs.contain(stays.stops - 1)]
-    if (stays.lengths - 1).sum() <= PILE_UP or _follow_the_input(stays.starts, u):
-        return False
-    # A limit cuts the last step short by half, on average. A fast signal that settles has far less left.
-    left, step = depth[stays.starts - 1], np.abs(depth[stays.starts - 2] - depth[stays.starts - 1])
-    if len(left) >= 3 and left.sum() < step.sum() / 6:
-        return False
-    band = max(BAND * depth.max(), (MIN_LEVELS + 0.5) * depth[depth > 0].min())
-    # The last row before each stay that lies one band below, and two.
-    below = [np.r_[0, np.flatnonzero(depth > k * band)] for k in (1, 2)]
-    one, two = (rows[np.searchsorted(rows, stays.starts) - 1] for rows in below)
-    arrivals = np.diff(two, prepend=-1) > 0  # the other stays are parted by noise alone
-    last_band, band_before = (stays.starts - 1 - one)[arrivals].sum(), (one - two)[arrivals].sum()
-    return bool(last_band <= 2 * band_before + np.sqrt(arrivals.sum()))

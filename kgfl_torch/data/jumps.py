@@ -36,6 +36,13 @@ def wraps(signal: np.ndarray, runs: Runs, period: float) -> np.ndarray:
     return steps[smooth] if convincing else steps[:0]
 
 
+def follow_the_input(rows: np.ndarray, u: np.ndarray) -> bool:
+    """Whether these rows come just after steps of the input, far more often than by chance."""
+    stepped = np.r_[False, np.nan_to_num(np.diff(u, axis=0)).any(axis=1)]
+    after = np.convolve(stepped, np.ones(SIDE))[: len(u)] > 0
+    return bool(after[rows].mean() > 0.9 and after.mean() < 0.8)
+
+
 def seams(
     values: np.ndarray, u: np.ndarray, t: np.ndarray | None, periods: np.ndarray, runs: Runs
 ) -> np.ndarray:

@@ -9,12 +9,13 @@ from kgfl_torch.data.runs import Runs
 EVENT_ROWS = 3  # an event is logged before and after; more rows to a stamp come from a coarse clock
 AT_REST = 0.1  # between the rows of one event, a sensor moves less than this share of its usual step
 HASTY = 0.25  # a row that follows within this share of the mean step belongs to a burst
-MIN_BURSTS = 10
+MIN_BURSTS = MIN_EVENTS = 10  # fewer show no habit
 
 
 def mend_stamps(log: RawLog) -> None:
     """Leave one row for each instant, stamped when it was sampled."""
     if log.t is None:
+        _drop_rows_before_events(log)
         return
     stalled = len(log.runs.find(log.t, lambda step: step <= 0)) > 0
     if stalled and not log.complete:
@@ -24,6 +25,23 @@ def mend_stamps(log: RawLog) -> None:
         return
     if stalled:
         _merge_rows(log, log.t, events)
+
+
+def _drop_rows_before_events(log: RawLog) -> None:
+    """Without stamps, an event shows as a step of the input at which the moving sensors stand still."""
+    sample = log.runs.sample()
+    switched = _changes(log, "u", sample).any(axis=1)
+    if not log.complete or not MIN_EVENTS <= switched.sum() < 0.4 * len(sample):
+        return
+    moved = _changes(log, "xy", sample).sum(axis=1) > 0
+    if moved[switched].mean() < 0.1 and moved[~switched].mean() > 0.9:
+        steps = log.runs.find(log.values["u"], lambda change: change != 0)
+        steps = steps[~_changes(log, "xy", steps).any(axis=1)]
+        log.note(f"Kept the last row at {len(steps)} event(s), where only the input changes", steps[0])
+        rows = np.delete(np.arange(log.given.stops[-1]), steps)
+        log.replace(
+            {label: part[rows] for label, part in log.values.items()}, None, log.given.among(rows).lengths
+        )
 
 
 def _sort_topics(log: RawLog, t: np.ndarray) -> None:

@@ -24,8 +24,9 @@ SPELLINGS = {
 }
 DAY = r"\d+[-/.]\d+[-/.]\d+|\d+[- ][a-z]{3,}[- ]\d+|[a-z]{3,} \d+,? \d{4}"
 CLOCK = r"\d+(:\d+)+([.,]\d+)?( ?([ap]m|z|utc|[-+][\d:]+))?"
-# As pandas and MATLAB write it: "0 days 00:00:01.5" and "1.5 sec".
-DURATION = re.compile(r"-?\d+ days?,? \+?[\d:.]+|-?\d+(\.\d*)?(e[-+]\d+)? ?(s|sec|ms|us|min|hr|days?)")
+# As MATLAB and pandas write it: "1.5 sec" and "0 days 00:00:01.5".
+QUANTITY = r"(-?\d+(?:\.\d*)?(?:e[-+]\d+)?) ?(s|sec|ms|us|min|hr|days?)"
+DURATION = re.compile(rf"-?\d+ days?,? \+?[\d:.]+|{QUANTITY}")
 TIME = re.compile(rf"({DAY})([t ]+{CLOCK})?|{CLOCK}|{DURATION.pattern}", re.IGNORECASE)
 LONG_STEP = 5  # bare stamps that advance by so much are more often milliseconds than seconds
 
@@ -84,7 +85,7 @@ def array_unit(stamps: np.ndarray, name: str = "t") -> tuple[str, str | None]:
     steps = np.abs(np.diff(some))
     if not steps.any():
         return "s", None
-    step, whole, unit = np.median(steps[steps > 0]), not (some % 1).any(), written_unit(name)
+    step, unit = np.median(steps[steps > 0]), written_unit(name)
     if unit is None and (unit := _since_1970(some[0], step)):
         return unit, None
     if unit == "s" or (unit and SECONDS[unit] < 1 and stamps.dtype.kind in "iu"):
@@ -92,7 +93,8 @@ def array_unit(stamps: np.ndarray, name: str = "t") -> tuple[str, str | None]:
     # A pandas column keeps its name when it is divided by 1000.
     if unit and (step >= 1 or SECONDS[unit] > 1):
         return unit, f"{name!r} was read in {unit}, as its name says. {CONFIRM}"
-    counts = whole and np.ptp(some) > 256  # of a timer, it may be
+    # They may be a timer's counts. Fractions at about one a row are rather a slow logger's seconds.
+    counts = np.ptp(some) > 256 and (step > 1.5 or np.allclose(some, some.round(), rtol=0))
     doubt = f"{name!r} was read as seconds, {step:.4g} s a row. {CONFIRM}"
     return "s", doubt if unit or counts or step >= LONG_STEP else None
 
@@ -149,6 +151,10 @@ def parse_times(stamps: np.ndarray, label: str) -> np.ndarray:
         return np.full(len(text), np.nan)
     text = text.str.replace(r"(:\d\d)[,:](\d{3,})|(:\d\d),(\d+)", r"\1\3.\2\4", regex=True)
     sample = text.dropna().iloc[0]
+    if text.dropna().str.fullmatch(QUANTITY).all():
+        numbers, units = (part for _, part in text.str.extract(QUANTITY).items())
+        seconds = {unit: SECONDS[written_unit(unit) or "s"] for unit in units.dropna().unique()}
+        return numbers.to_numpy(float, na_value=np.nan) * units.map(seconds).to_numpy(float)
     if DURATION.fullmatch(sample) or re.fullmatch(r"\d+:\d\d(:\d\d(\.\d*)?|\.\d+)", sample):
         text = text.str.replace(r"^(\d+:\d\d\.\d+)$", r"0:\1", regex=True)
         readings = [pd.to_timedelta(text, errors="coerce")]

@@ -10,10 +10,11 @@ import numpy as np
 from kgfl_torch.data import clock
 from kgfl_torch.data.alignment import align
 from kgfl_torch.data.breaks import RawLog
+from kgfl_torch.data.clipping import find_clipping
 from kgfl_torch.data.columns import column_fault
-from kgfl_torch.data.faults import find_clipping, mend_readings
+from kgfl_torch.data.faults import mend_readings
 from kgfl_torch.data.keywords import checks_keywords
-from kgfl_torch.data.redundant import drop_feedthrough, join_sines_and_cosines
+from kgfl_torch.data.redundant import drop_feedthrough, join_sines_and_cosines, name_accelerations
 from kgfl_torch.data.runs import Runs
 from kgfl_torch.data.signals import as_names, gather, positive
 from kgfl_torch.data.stamps import mend_stamps
@@ -92,6 +93,7 @@ class Trajectories:
             log.cut_at_clock_breaks()
             periods |= _found_periods(log, angles, periods) | join_sines_and_cosines(log)
             drop_feedthrough(log)
+            name_accelerations(log)
             log.cut_at_seams(periods)
             self.clipped = find_clipping(log, periods)
             dt = log.dt if log.t is None else clock.steady_step(log.t, log.runs)

@@ -5,10 +5,14 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from kgfl_torch.data.times import TIME
 from kgfl_torch.errors import KGFLError
 
-MISSING = re.compile(r"|-+|\?|n/?a|nat|null|none|missing|<na>|#n/?[av]|#\S+[!?]|-?nan\(\w*\)", re.IGNORECASE)
+MISSING = re.compile(
+    r"|-+|\?|n/?a|nat|ovf|null|none|missing|<na>|#n/?[av]|#\S+[!?]|-?nan\(\w*\)", re.IGNORECASE
+)
 WORDS = {"true": 1.0, "false": 0.0}
 NUMBERS = {
     mark: re.compile(
@@ -21,6 +25,19 @@ NUMBERS = {
 def text(cell: Any) -> str:
     """The cell's content without padding."""
     return "" if cell is None else str(cell).strip()
+
+
+def numbers(column: np.ndarray, name: str, mark: str | None) -> np.ndarray:
+    """A column as numbers, if it is still text."""
+    if column.dtype.kind in "fiub":
+        return column
+    try:
+        if column.dtype.kind not in "OU" or column.ndim > 1:
+            raise KGFLError(f"It holds {column.dtype}, not real numbers.")
+        mark = mark or decimal_mark(column[:1000])
+        return np.array([number(cell, mark) for cell in column])
+    except KGFLError as error:
+        raise KGFLError(f"Column {name!r}: {error}") from None
 
 
 def is_value(cell: Any) -> bool:

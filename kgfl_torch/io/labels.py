@@ -20,6 +20,7 @@ CLOCKS = (
     "t",
     r"(elapsed)?(time(stamp)?|t)?(?P<unit>[a-z\u03bc/]+)",
     r"t\d+",
+    "ts|stamp",
     "monitortime",
 )
 KEYS = ("name", "signal", "channel", "tag", "variable", "field", "key", "sensor", "topic", "metric", "id")
@@ -52,7 +53,8 @@ def matches(name: str, labels: Sequence[str]) -> list[int]:
         lambda label: label.endswith("." + name),
         lambda label: _path(label) == key,
         lambda label: _path(UNIT.sub("", label)) == key,
-        lambda label: fold(label).endswith("." + key),
+        lambda label: any(fold(path).endswith("." + key) for path in (label, UNIT.sub("", label))),
+        lambda label: re.sub(r"\.(?=\D)", "", fold(UNIT.sub("", label))) == key,
     ):
         if found := [i for i, label in enumerate(labels) if fits(label)]:
             # The field of a struct array comes before that of each element.
@@ -103,13 +105,18 @@ def same_unit(one: str, other: str) -> bool:
 def clock_rank(label: str) -> int | None:
     """The place among the usual clocks, or None if the label is not one of them."""
     name = _split_path(label)[1]
-    if re.match(r"T(?![a-zA-Z])", name) and not written_unit(label):  # more often a temperature or a torque
+    if re.match(r"T(?![a-zA-Z])|Ts$", name) and not written_unit(label):  # a temperature, torque or interval
         return None
     for rank, pattern in enumerate(CLOCKS):
         found = re.fullmatch(pattern, fold(name))
         if found and ("unit" not in found.groupdict() or _is_time_with_unit(name)):
             return rank
     return None
+
+
+def mentions_time(label: str) -> bool:
+    """As t_cmd, enc_time and "Time - Plot 1" do."""
+    return clock_rank(label) is not None or bool(re.search(r"(?i:time|stamp)|^t_|_t$", UNIT.sub("", label)))
 
 
 def is_clock_of(name: str, label: str) -> bool:

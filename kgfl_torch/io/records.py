@@ -11,7 +11,9 @@ import numpy as np
 
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.io.arrays import MAX_WIDTH, Stored, table_of
+from kgfl_torch.io.labels import MONITOR_TIME
 from kgfl_torch.io.request import Request, Table
+from kgfl_torch.io.serial import split_stamp
 
 
 class Records:
@@ -81,11 +83,20 @@ def table_of_lines(lines: Iterable[tuple[int, dict[str, Any] | None]], request: 
 
 
 def json_lines(lines: Iterable[str]) -> Iterator[tuple[int, dict[str, Any] | None]]:
-    """The fields of each line, or None where it is no JSON object."""
-    for number, line in enumerate(lines, start=1):
-        if line.strip():
+    """The fields of each line, or None where it is no JSON object. A monitor's stamp may come first."""
+    for number, (stamp, sent) in enumerate(map(split_stamp, lines), start=1):
+        if sent.strip():
             try:
-                record = json.loads(line)
+                fields = _fields_of_object(json.loads(sent))
             except ValueError:
-                record = None
-            yield number, dict(fields_of(record)) if isinstance(record, dict) else None
+                fields = None
+            yield number, {MONITOR_TIME: stamp} | fields if fields and stamp else fields
+
+
+def json_array(content: str) -> Iterator[tuple[int, dict[str, Any] | None]]:
+    """The same for one list of objects."""
+    return enumerate(map(_fields_of_object, json.loads(content)), start=1)
+
+
+def _fields_of_object(value: Any) -> dict[str, Any] | None:
+    return dict(fields_of(value)) if isinstance(value, dict) else None

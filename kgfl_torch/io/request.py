@@ -30,17 +30,19 @@ class Choice:
     """The positions, among a file's labels, of the columns to read.
 
     `clocks` has the time column of each signal that has one. In a table with one row a value, `key` is
-    the column of names, and all signals share the column of values.
+    the column of names, and all signals share the column of values. `beside` has the columns that may be the
+    signals' own clocks, if tables stand side by side.
     """
 
     signals: dict[str, int]
     clocks: dict[str, int]
     run: int | None
     key: int | None = None
+    beside: dict[str, int] = field(default_factory=dict)
 
     @property
     def all(self) -> list[int]:
-        chosen = (*self.signals.values(), *self.clocks.values(), self.run, self.key)
+        chosen = (*self.signals.values(), *self.clocks.values(), *self.beside.values(), self.run, self.key)
         return sorted({k for k in chosen if k is not None})
 
 
@@ -53,6 +55,7 @@ class Table:
     columns: dict[int, list[np.ndarray]]
     units: dict[int, str] = field(default_factory=dict)  # as written under the header
     dt: float | None = None  # as stored in the file
+    decimal: str | None = None  # the mark of numbers that are still text
     notes: list[str] = field(default_factory=list)
 
 
@@ -127,11 +130,11 @@ class Request:
         )
 
     def choose(
-        self, labels: Sequence[str], dated: Sequence[int] = (), pair: tuple[int, int] | None = None
+        self, labels: Sequence[str], timed: Sequence[int] = (), pair: tuple[int, int] | None = None
     ) -> Choice:
         """The column for each name, and the clock of each signal.
 
-        `dated` are the columns seen to hold dates, and `pair` those seen to hold names and their values.
+        `timed` are the columns seen to hold times, and `pair` those seen to hold names and their values.
         """
         found = {name: self.find(name, labels) for name in self.signals}
         key = None
@@ -145,17 +148,17 @@ class Request:
         if key is None:
             self._check_roles(labels, signals, run)
         free = [i for i in range(len(labels)) if i not in {*signals.values(), run, key}]
-        clocks = {name: self._clock(k, labels, free, dated) for name, k in signals.items()}
+        clocks = {name: self._clock(k, labels, free, timed) for name, k in signals.items()}
         return Choice(signals, {name: k for name, k in clocks.items() if k is not None}, run, key)
 
-    def _clock(self, k: int, labels: Sequence[str], free: list[int], dated: Sequence[int]) -> int | None:
+    def _clock(self, k: int, labels: Sequence[str], free: list[int], timed: Sequence[int]) -> int | None:
         if self.time is not None:
             return only(clock_for(k, matches(self.time, labels), labels), self.time, labels)
         if self.dt is not None:
             return None
         own = [i for i in free if is_clock_of(labels[k], labels[i])]
         usual = [i for i in free if clock_rank(labels[i]) is not None]
-        return next(iter(clock_for(k, own or usual or [i for i in dated if i in free][-1:], labels)), None)
+        return next(iter(clock_for(k, own or usual or [i for i in timed if i in free][-1:], labels)), None)
 
     def _check_roles(self, labels: Sequence[str], signals: dict[str, int], run: int | None) -> None:
         claims = [(name, signals[name]) for name in self.signals if name in signals]

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from kgfl_torch.errors import KGFLError, check_choice, require
-from kgfl_torch.io.grid import HEAD, Grid, Row, find_header, labels_of
+from kgfl_torch.io.grid import Grid
+from kgfl_torch.io.header import HEAD, Row, find_header, labels_of
 from kgfl_torch.io.request import Request, Table
 
 
@@ -26,7 +27,7 @@ def load(path: Path, request: Request) -> Table:
         head = _head(sheet)
         width = max(map(len, head), default=0)
         grid = Grid([_pad(row, width) for row in head], request)
-        rows = itertools.islice(enumerate(_rows(sheet), start=1), grid.start, None)
+        rows = itertools.islice(enumerate(_rows(sheet), start=1), grid.layout.start, None)
         grid.add_cells((line, _pad(row, width)[:width]) for line, row in rows if row)
     return grid.table()
 

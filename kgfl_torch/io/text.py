@@ -13,9 +13,10 @@ import numpy as np
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.io import labview, serial
 from kgfl_torch.io.cells import is_value
-from kgfl_torch.io.grid import HEAD, SUMMARY, Grid, extent, is_skipped, is_wordy
-from kgfl_torch.io.labels import MONITOR_TIME, UNIT
-from kgfl_torch.io.records import json_lines, table_of_lines
+from kgfl_torch.io.grid import SUMMARY, Grid
+from kgfl_torch.io.header import HEAD, INTERVAL, extent, is_skipped, is_wordy
+from kgfl_torch.io.labels import UNIT
+from kgfl_torch.io.records import json_array, json_lines, table_of_lines
 from kgfl_torch.io.request import Request, Table
 
 SEPARATORS = ("\t", ";", ",", "|", None)  # None is any run of spaces
@@ -36,41 +37,40 @@ QUOTE_END = re.compile(r'(?:[^"]|"")*+"(?=[\t;,| \n]|$)')
 
 
 def load(path: Path, request: Request) -> Table:
-    """A table, JSON Lines, or `name:value` pairs."""
+    """A table, JSON records, or `name:value` pairs."""
     with path.open(encoding=_encoding(path, request), errors="backslashreplace") as file:
         top = [line.lstrip("\ufeff") for line in itertools.islice(file, HEAD)]
         lines = itertools.chain(top, file)
-        if 2 * sum(line.lstrip().startswith("{") for line in top) > sum(bool(line.strip()) for line in top):
+        sent = [serial.split_stamp(line)[1] for line in top]
+        if re.match(r"\s*\[\s*\{", "".join(top[:3])):
+            return table_of_lines(json_array("".join(lines)), request)
+        if 2 * sum(line.lstrip().startswith("{") for line in sent) > sum(bool(line.strip()) for line in sent):
             return table_of_lines(json_lines(lines), request)
         if serial.has_pairs(top):
             return table_of_lines(serial.records(lines), request)
-        separator = _separator([serial.split_stamp(line)[1] for line in top])
-        if serial.is_stamped(top):
-            return _table(
-                (serial.with_stamp_last(line, separator) for line in lines), separator, request, MONITOR_TIME
-            )
-        return _table(lines, separator, request)
+        separator, capture = _separator(sent), serial.is_stamped(top)
+        stamp_last = (serial.with_stamp_last(line, separator) for line in lines)
+        return _table(stamp_last if capture else lines, separator, request, capture)
 
 
-def _table(
-    lines: Iterator[str], separator: str | None, request: Request, last_label: str | None = None
-) -> Table:
+def _table(lines: Iterator[str], separator: str | None, request: Request, capture: bool) -> Table:
     """Parse blocks of plain numbers at speed, and any other block cell by cell."""
     lines = _with_quotes_closed(lines)
     top = list(itertools.islice(lines, HEAD))
     head = [_split(line, separator) for line in top]
     _split_headers(top, head, request)
-    grid = Grid(head, request, last_label)
-    if separator is None and len(grid.labels) != grid.width:
+    grid = Grid(head, request, capture)
+    layout = grid.layout
+    if separator is None and len(layout.labels) != layout.width:
         raise KGFLError(
-            f"The header has {len(grid.labels)} words but the rows have {grid.width} cells. "
+            f"The header has {len(layout.labels)} words but the rows have {layout.width} cells. "
             "Remove the spaces inside names, or put those names in quotes."
         )
-    lines = itertools.chain(top[grid.start :], lines)
+    lines = itertools.chain(top[layout.start :], lines)
     segmented = top[0].startswith(labview.MARK)
     if segmented:
-        lines = labview.without_segment_headers(top[: grid.start], lines, separator)
-    first = grid.start + 1
+        lines = labview.without_segment_headers(top[: layout.start], lines, separator)
+    first = layout.start + 1
     while block := list(itertools.islice(lines, BLOCK)):
         numbers = _plain_numbers(block, separator, grid)
         if numbers is None:
@@ -80,7 +80,7 @@ def _table(
         first += len(block)
     table = grid.table()
     if segmented:
-        table.dt = labview.delta_x(head[: grid.start], table)
+        table.dt = labview.delta_x(head[: layout.start], table)
     return table
 
 
@@ -151,7 +151,7 @@ def _split_headers(lines: Sequence[str], head: list[list[str]], request: Request
     """Mend rows of names that are not written like the data: "# t, x" or "t [s]  x [m]" above spaces."""
     width = median_high([extent(row) for row in head if any(map(is_value, row))][-20:] or [0])
     for i, (line, row) in enumerate(zip(lines, head, strict=True)):
-        if not is_wordy(row):
+        if not is_wordy(row) or INTERVAL.match(line):
             continue
         line = line.lstrip("#%/ ") if is_skipped(row) else line
         words: list[str] = []
@@ -173,7 +173,7 @@ def _plain_numbers(lines: list[str], separator: str | None, grid: Grid) -> np.nd
             return None
         lines = content.replace(",", ".").removesuffix("\n").split("\n")
     widths = {line.count(separator) + 1 if separator else len(line.split()) for line in lines}
-    if widths != {len(grid.first)} or len(grid.first) < grid.width:
+    if widths != {len(grid.layout.rows[0])} or min(widths) < grid.layout.width:
         return None
     try:
         return np.loadtxt(lines, delimiter=separator, usecols=grid.choice.all, comments=None, ndmin=2)

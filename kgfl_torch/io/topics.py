@@ -1,6 +1,5 @@
 """From a file's columns to topics, which are signals that share a clock, and from topics to one table."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,16 +7,11 @@ import numpy as np
 
 from kgfl_torch.data import times
 from kgfl_torch.data.clock import GAP
-from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError
-from kgfl_torch.io.cells import MISSING, decimal_mark, number, text
-from kgfl_torch.io.labels import listed, only
+from kgfl_torch.io.cells import numbers, text
+from kgfl_torch.io.clocks import clock_columns, clock_of
+from kgfl_torch.io.labels import only
 from kgfl_torch.io.request import Request, Table
-
-# As ulog2csv names the file of a topic.
-PX4_NAME = re.compile(r".+_(vehicle|sensor|actuator|estimator)_\w+_\d\.csv.*")
-TOPIC_NAME = re.compile(r".+_\w+_\d\.csv.*")
-TIMERS = (2.0**16, 2.0**32)  # where a microcontroller's count of time starts again
 
 
 @dataclass
@@ -46,21 +40,20 @@ class Topic:
 
 def topics_of(table: Table, request: Request, file: str) -> list[Topic]:
     """The signals of one file, grouped by their clocks."""
-    choice = table.choice
+    choice, clocks = table.choice, clock_columns(table, request)
     topics = []
-    for k in dict.fromkeys(choice.clocks.get(name) for name in choice.signals):
-        signals = {
-            name: table.columns[i] for name, i in choice.signals.items() if choice.clocks.get(name) == k
-        }
+    for k in dict.fromkeys(clocks.get(name) for name in choice.signals):
+        signals = {name: table.columns[i] for name, i in choice.signals.items() if clocks.get(name) == k}
         lengths = [len(run) for run in next(iter(signals.values()))]
         if not any(lengths):
             raise KGFLError("It has no rows.")
-        topics.append(Topic(signals, None if request.dt else _clock(table, k, request, file, lengths)))
+        topics.append(Topic(signals, None if request.dt else clock_of(table, k, request, file, lengths)))
     if choice.run is not None or choice.key is not None:
         topics = [part for topic in topics for part in _sorted_out(topic, table, request)]
+    mark = request.decimal or table.decimal
     for topic in topics:
         topic.signals = {
-            name: [_numbers(run, name, request) for run in runs] for name, runs in topic.signals.items()
+            name: [numbers(run, name, mark) for run in runs] for name, runs in topic.signals.items()
         }
     return topics
 
@@ -111,60 +104,6 @@ def _in_one_run(topic: Topic) -> Topic:
             "one file."
         )
     return Topic({name: [np.concatenate(runs)] for name, runs in topic.signals.items()}, [t])
-
-
-def _numbers(column: np.ndarray, name: str, request: Request) -> np.ndarray:
-    if column.dtype.kind in "fiub":
-        return column
-    try:
-        if column.dtype.kind not in "OU" or column.ndim > 1:
-            raise KGFLError(f"It holds {column.dtype}, not real numbers.")
-        mark = request.decimal or decimal_mark(column[:1000])
-        return np.array([number(cell, mark) for cell in column])
-    except KGFLError as error:
-        raise KGFLError(f"Column {name!r}: {error}") from None
-
-
-def _clock(table: Table, k: int | None, request: Request, file: str, lengths: list[int]) -> list[np.ndarray]:
-    """The time of each run."""
-    runs = [] if k is None else table.columns[k]
-    blank = all(run.dtype.kind == "f" and np.isnan(run).all() for run in runs)
-    if k is None or (blank and table.dt is not None):
-        if table.dt is None:
-            raise KGFLError(
-                "Give the column of time stamps with time=, or the sampling interval in seconds with dt=. "
-                + listed(table.labels)
-            )
-        return [positive("The stored interval", table.dt) * np.arange(length) for length in lengths]
-    label = table.labels[k]
-    if any(run.ndim > 1 for run in runs):
-        raise KGFLError(f"The time {label!r} has shape {runs[0].shape}, but must be one column.")
-    stamps = np.concatenate(runs)
-    if times.are_times(stamps):
-        if stamps.dtype.kind in "OU":
-            stamps = np.array(
-                [None if MISSING.fullmatch(text(cell)) else cell for cell in stamps], dtype=object
-            )
-        stamps = times.parse_times(stamps, label)
-    else:
-        stamps = times.without_rollovers(_numbers(stamps, label, request).astype(float), TIMERS)
-        stamps = stamps * _tick(stamps, table, k, request, file)
-    runs = np.split(stamps, np.cumsum([len(run) for run in runs])[:-1])
-    return runs * len(lengths) if len(runs) == 1 else runs
-
-
-def _tick(stamps: np.ndarray, table: Table, k: int, request: Request, file: str) -> float:
-    """The seconds in one unit of these stamps."""
-    label = table.labels[k]
-    unit = request.time_unit or times.written_unit(f"{label} {table.units.get(k, '')}")
-    if unit is None and table.dt is not None and np.mean(np.diff(stamps, prepend=stamps[0] - 1) == 1) > 0.9:
-        return positive("The stored interval", table.dt)  # the column counts the samples
-    if unit is None:
-        one_topic = len(table.choice.signals) < len(request.signals) and TOPIC_NAME.fullmatch(file)
-        px4 = "timestamp_sample" in table.labels or PX4_NAME.fullmatch(file) or one_topic
-        unit, note = times.guess_unit(stamps, label, bool(px4) and label.startswith("timestamp"))
-        table.notes += [note] if note else []
-    return times.SECONDS[unit]
 
 
 def _sorted_out(topic: Topic, table: Table, request: Request) -> list[Topic]:

@@ -166,8 +166,8 @@ def test_the_stamps_of_arrays_become_seconds(clock, doubts):
     assert data.dt == pytest.approx(0.01) and len(data.repairs) == doubts
 
 
-@pytest.mark.parametrize("step", [1, 2, 10])
+@pytest.mark.parametrize("step", [1, 2, 2.5, 10])
 def test_bare_stamps_that_may_be_milliseconds_get_a_note(step):
     data = made(y=curve(T), t=step * ROWS)
-    assert data.dt == step and "time_unit=" in data.repairs[0]
+    assert data.dt == pytest.approx(step) and "time_unit=" in data.repairs[0]
     assert made(y=curve(T), t=step * ROWS, time_unit="s").notes == ()

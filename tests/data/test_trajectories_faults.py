@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.signal import lfilter
+from scipy.signal import lfilter, lsim, medfilt
 
 from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.errors import KGFLWarning
@@ -46,6 +46,15 @@ def test_signals_that_rest_settle_or_turn_are_not_clipped(signal):
     assert data.clipped == {} and data.notes == ()
 
 
+def test_a_limit_that_is_met_slowly_but_again_and_again():
+    assert noted("clipped at 0.995", y=np.minimum(np.sin(T), 0.995)).clipped == {"y1": (-np.inf, 0.995)}
+
+
+def test_the_highest_of_several_stops_is_no_limit():
+    speed = np.where(np.abs(np.sin(T)) > 0.3, np.sign(np.sin(T)) * (1 + T * (20 - T)), 0)
+    assert Trajectories(y=0.01 * speed.cumsum(), u=PUSH, dt=0.01).notes == ()
+
+
 def test_a_note_that_only_informs_is_no_repair():
     assert noted("wrapped angles", y=3 * T % (2 * np.pi)).repairs == ()
 
@@ -68,6 +77,7 @@ def test_measured_tanks_overflow_in_one_unbroken_run(measured, part):
         (9.9e37, [7]),
         (888.8, [50, 51]),
         (0, [100, 400, 401, 900]),
+        (0, [*range(500, 560)]),
     ],
 )
 def test_error_codes_are_named_and_left_out(code, rows):
@@ -75,6 +85,23 @@ def test_error_codes_are_named_and_left_out(code, rows):
     data = noted(f"{len(rows)} reading(s) of {code:g}", y=np.where(np.isin(range(2000), rows), code, signal))
     np.testing.assert_array_equal(data.y[:, 0], np.delete(signal, rows))
     assert data.repairs == data.notes and set(data.starts[1:]) <= set(np.array(rows) - range(len(rows)))
+
+
+def test_the_flat_peak_of_a_transient_is_no_error_code():
+    signal = 0.01 * NOISE + 3 * np.exp(-(((T - 10) / 0.05) ** 2))
+    assert Trajectories(y=medfilt(signal, 5), u=PUSH, dt=0.01).notes == ()
+
+
+@pytest.mark.parametrize("noise", [0, 0.003])
+def test_a_frozen_sensor_is_not_believed(noise):
+    signal = WAVE + noise * NOISE
+    data = noted("60 reading(s) that only repeat", y=np.r_[signal[:300], [signal[299]] * 60, signal[360:]])
+    np.testing.assert_array_equal(data.y[:, 0], np.delete(signal, range(300, 360)))
+
+
+def test_a_rest_before_a_seam_is_no_frozen_sensor():
+    settling = (0.5 + np.exp(-2 * T[:1000]) * np.cos(5 * T[:1000])).round(3)
+    assert len(noted("pasted end to end", y=np.r_[settling, settling])) == 2000
 
 
 def test_an_input_may_leap_to_full_scale_but_not_to_nines():
@@ -106,12 +133,32 @@ def test_a_sine_and_cosine_become_their_angle(names, noise):
     assert data.periods == {data.state_names[0]: 2 * np.pi} and data.state_names[1:] == ("rate",)
 
 
+@pytest.mark.parametrize("noise", [0.02, 0.2])
+def test_a_noisy_oscillator_keeps_both_states(noise):
+    x = np.c_[np.cos(T), np.sin(T)] + noise * np.c_[NOISE, NOISE[::-1]]
+    assert Trajectories(x, PUSH, dt=0.01).notes == ()
+
+
+def test_a_rotor_that_never_turns_back_has_one_angle():
+    angle = 10 * T + WAVE
+    noted("of one angle", x=np.c_[np.cos(angle), np.sin(angle), np.gradient(angle)])
+
+
 @pytest.mark.parametrize(("hold", "feedback"), [(1, None), (10, None), (5, lambda angle, speed: -4 * speed)])
 def test_an_acceleration_is_no_state(record, pendulum, hold, feedback):
     x, u = (part[0] for part in record(pendulum, [-1, -1], [1, 1], 1, 800, hold=hold, feedback=feedback))
     x = np.c_[x[:-1], pendulum(*x[:-1].T, u[:, 0])[1]]
     data = noted("'x3' follows the input directly", x=x, u=u)
     np.testing.assert_array_equal(data.x, x[:, :2])
+
+
+@pytest.mark.parametrize("u", [WAVE + PUSH, SWITCH], ids=["smooth", "steps"])
+def test_an_acceleration_that_lags_by_a_row_is_named_but_not_one_behind_an_actuator(u):
+    x = lsim(([[0, 1.0], [-9, -1]], [[0], [2.0]], np.eye(2), [[0], [0]]), u, T, interp=False)[2]
+    acceleration = x @ [-9, -1] + 2 * np.r_[u[0], u[:-1]]
+    assert noted("'x3' is an acceleration", x=np.c_[x, acceleration], u=u).x.shape[1] == 3
+    chain = [[0, 1.0, 0], [0, 0, 1], [-90, -19, -11]], [[0], [0], [20.0]], np.eye(3), [[0]] * 3
+    assert Trajectories(lsim(chain, u, T, interp=False)[2], u, dt=0.01).notes == ()
 
 
 def test_a_state_that_the_input_follows_is_still_a_state(record, pendulum):

@@ -77,11 +77,21 @@ def nested(row):
 LAYOUTS = {
     "input on change": (lambda log: csv(log.assign(u=on_change(log))), {}),
     "event rows": (lambda log: csv(event_rows(log)), {}),
+    "event rows, no clock": (lambda log: csv(event_rows(log)), {"dt": 0.01}),
     "rows of topics": (lambda log: csv(late_topic(log)), {}),
     "paired time": (lambda log: csv(side_by_side(log, ["time", "pos", "vel", "time", "u"])), {}),
     "paired, named": (lambda log: csv(side_by_side(log, ["t", "pos", "vel", "t", "u"])), {"time": "t"}),
     "paired by pandas": (lambda log: csv(side_by_side(log, ["Time", "pos", "vel", "Time.1", "u"])), {}),
     "own clock": (lambda log: csv(side_by_side(log, ["time", "pos", "vel", "u_time", "u"])), {}),
+    "paired, any names": (lambda log: csv(side_by_side(log, ["t_enc", "pos", "vel", "Time - cmd", "u"])), {}),
+    "paired, one named": (
+        lambda log: csv(side_by_side(log, ["time", "pos", "vel", "cmd_stamp", "u"])),
+        {"time": "time"},
+    ),
+    "two clocks a row": (
+        lambda log: csv(log.assign(host_time=10 * log.index + 77)[["time", "pos", "vel", "host_time", "u"]]),
+        {},
+    ),
     "clock after": (
         lambda log: csv(side_by_side(log, ["t", "pos", "vel", "t", "u"]).iloc[:, [1, 2, 0, 4, 3]]),
         {},
@@ -89,6 +99,8 @@ LAYOUTS = {
     "long": (lambda log: csv(long(log)), {}),
     "long, any labels": (lambda log: csv(long(log, ["Zeit", "Kanal", "Wert"]), sep=";"), {"time": "Zeit"}),
     "long, no header": (lambda log: csv(long(log), header=False), {"time": "column1"}),
+    "long, units row": (lambda log: csv(long(log)).replace("value\n", "value\ns,,-\n"), {}),
+    "long, decimal commas": (lambda log: csv(long(log), sep=";").replace(".", ","), {}),
     "long, by signal": (lambda log: csv(log.melt("time")), {}),
     "long, no clock": (lambda log: csv(long(log)[["name", "value"]]), {"dt": 0.01}),
     "bursts": (lambda log: csv(log.assign(time=1.7e9 + log.index // 7 * 0.07 + log.index % 7 * 4e-5)), {}),
@@ -115,8 +127,25 @@ LAYOUTS = {
         lambda log: lines(arrivals(log), "t_ms: {ms} | pos: {pos} rad | vel: {vel} rad/s | u: {u} V"),
         {},
     ),
+    "pairs, unit of time": (lambda log: lines(arrivals(log), "t={ms:.0f}ms pos={pos} vel={vel} u={u}"), {}),
+    "pairs, several words": (
+        lambda log: lines(log, "Arm pos: {pos}, Arm speed: {vel}, Fan speed: 3, u: {u}"),
+        {"states": ["pos", "arm speed"], "dt": 0.01},
+    ),
+    "pairs, coloured log": (
+        lambda log: lines(arrivals(log), "\x1b[32m2024-03-01 {seen} INFO pos={pos} vel={vel} u={u}\x1b[0m"),
+        {},
+    ),
     "a pair a line": (lambda log: lines(log, ">pos:{pos}\n>vel:{vel}\n>u:{u}"), {"dt": 0.01}),
     "json": (lambda log: "\n".join(map(nested, log.to_dict("records"))), {}),
+    "json, monitor": (
+        lambda log: lines(arrivals(log), '{seen} -> {{"pos": {pos}, "vel": {vel}, "u": {u}}}'),
+        {},
+    ),
+    "json, one list": (
+        lambda log: log.rename(columns={"time": "ts"}).to_json(orient="records", indent=1),
+        {},
+    ),
     "json, long": (lambda log: long(log).to_json(orient="records", lines=True), {}),
     "json, dates": (
         lambda log: log.assign(time=NOON + pd.to_timedelta(10 * log.index, "ms")).to_json(
@@ -132,6 +161,13 @@ LAYOUTS = {
     ),
     "timedelta": (lambda log: csv(log.assign(time=pd.to_timedelta(10 * log.index, "ms"))), {}),
     "timetable": (lambda log: "Time,pos,vel,u\n" + lines(log, "{time} sec,{pos},{vel},{u}"), {}),
+    "timetable, exponents": (
+        lambda log: (
+            "Time,pos,vel,u\n" + lines(log.assign(time=log.time / 60), "{time:.12e} min,{pos},{vel},{u}")
+        ),
+        {},
+    ),
+    "index of seconds": (lambda log: log.set_index("time").rename_axis(None).to_csv(), {}),
     "timer overflow": (
         lambda log: csv(
             log.assign(time=(10_000 * log.index - 5_000_000) % 2**32).rename(columns={"time": "micros"})
@@ -146,6 +182,8 @@ LAYOUTS = {
         {"time": "X"},
     ),
     "scope, interval": (lambda log: "Model,X\nSample Interval,10,ms\n" + csv(log.drop(columns="time")), {}),
+    "scope, interval with unit": (lambda log: "Sample Interval,10 ms\n" + csv(log.drop(columns="time")), {}),
+    "scope, axis in seconds": (lambda log: "x-axis,pos,vel,u\nsecond,V,V,V\n" + csv(log, header=False), {}),
     "scope, settings": (
         lambda log: (
             '"Points =",1200,\n"Channel","pos","vel","u"\n"Gain = ",10,1,1\n"Time (s)","(V)","(V)","(V)"\n'
@@ -180,6 +218,27 @@ def test_a_garbled_record_splits_the_run(tmp_path, rig, quietly, layout):
     (tmp_path / "log.txt").write_text("\n".join(rows))
     data = quietly(tmp_path, **options)
     assert data.stops.tolist() == [500, 1199] and "line 501" in data.repairs[0]
+
+
+def test_a_garbled_cell_in_a_capture_splits_the_run(tmp_path, rig, quietly):
+    log = arrivals(rig.log).astype({"pos": object})
+    log.loc[500, "pos"] = "0.1\u2e2e3"
+    (tmp_path / "log.txt").write_text(
+        "millis,pos,vel,u\n".join(["12:00:00.000 -> ", lines(log, "{seen} -> {ms},{pos},{vel},{u}")])
+    )
+    data = quietly(tmp_path)
+    assert data.stops.tolist() == [500, 1199] and "line 502" in data.repairs[0]
+
+
+def test_tables_side_by_side_are_never_taken_for_one_in_silence(tmp_path, rig, quietly):
+    table = side_by_side(rig.log, ["time", "pos", "vel", "time_cmd", "u"])
+    table.to_csv(tmp_path / "log.csv", index=False)
+    with pytest.raises(KGFLError, match=r"'u' beside 'time_cmd'\. Leave out dt="):
+        quietly(tmp_path, dt=0.01)
+    table.dropna().to_csv(tmp_path / "log.csv", index=False)
+    assert "as in 'time_u'" in quietly(tmp_path).repairs[0]
+    table.dropna().rename(columns={"time_cmd": "time_u"}).to_csv(tmp_path / "log.csv", index=False)
+    np.testing.assert_array_equal(quietly(tmp_path).u[:, 0], rig.log.u[:300])
 
 
 @pytest.fixture
