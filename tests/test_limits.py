@@ -2,6 +2,7 @@
 
 import contextlib
 import gzip
+import json
 import re
 import signal
 import sys
@@ -11,12 +12,14 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pytest
+import safetensors.torch
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kgfl_torch as kgfl
 from kgfl_torch.io import files
+from kgfl_torch.model.file import checksum
 from kgfl_torch.model.program import Program
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the caps are those of Linux")
@@ -53,6 +56,59 @@ def data(swings):
 def test_a_huge_mlp(data, hidden):
     with capped(), pytest.raises(kgfl.KGFLError, match="fewer or narrower layers"):
         kgfl.fit(data, dictionary=kgfl.MLP(hidden))
+
+
+@pytest.fixture(scope="module")
+def forge(data, tmp_path_factory):
+    """Writes a model file with a right checksum, and another text in one entry of its description."""
+    path = tmp_path_factory.mktemp("forged") / "model.safetensors"
+    kgfl.fit(data).save(path)
+    tensors = safetensors.torch.load(path.read_bytes())
+    with safetensors.safe_open(path, "pt") as file:
+        metadata = file.metadata()
+
+    def forge(keys, junk):
+        """A number among the keys picks an entry by its place."""
+        parent, key = {"": json.loads(metadata["model"])}, ""
+        root = parent
+        for choice in keys:
+            if isinstance(node := parent[key], dict | list) and node:
+                places = list(node) if isinstance(node, dict) else range(len(node))
+                parent, key = node, choice if isinstance(choice, str) else places[choice % len(places)]
+        parent[key] = "JUNK"
+        text = json.dumps(root[""]).replace('"JUNK"', junk)
+        safetensors.torch.save_file(
+            tensors, path, metadata | {"model": text, "sha256": checksum(text, tensors)}
+        )
+        return path
+
+    return forge
+
+
+@pytest.mark.parametrize(
+    ("key", "junk", "cause"),
+    [
+        ("relative_degree", "[10000000000]", "relative degree"),
+        ("relative_degree", "[-1]", "relative degree"),
+        ("features", json.dumps([{"kind": "MLP", "hidden": [5000] * 200}]), "200 layers"),
+        ("features", "[" * 10**5 + "]" * 10**5, "damaged"),
+    ],
+    ids=["huge degree", "negative degree", "huge MLP", "deep JSON"],
+)
+def test_a_model_file_that_asks_too_much(forge, key, junk, cause):
+    with capped(), pytest.raises(kgfl.KGFLError, match=cause):
+        kgfl.load(forge([key], junk))
+
+
+@settings(derandomize=True, deadline=None, max_examples=150, database=None)
+@given(
+    keys=st.lists(st.integers(0, 30), min_size=1, max_size=5),
+    junk=st.sampled_from(["null", "-1", "0", "10000000000", "9" * 400, "NaN", '"x"', "[]", "{}", "[[1]]"]),
+)
+def test_a_mutated_model_file_works_or_is_refused(forge, keys, junk):
+    with capped(), contextlib.suppress(kgfl.KGFLError):
+        model = kgfl.load(forge(keys, junk))
+        assert model.eta([0.1, 0.0]).shape == (1, 1) and "Linearization" in repr(model)
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,7 @@ from kgfl_torch.dictionaries.hermite import Hermite, Products
 from kgfl_torch.dictionaries.mlp import MLP
 from kgfl_torch.dictionaries.sum import Sum, leaves
 from kgfl_torch.errors import KGFLError, KGFLWarning
+from kgfl_torch.model.checks import check_description
 from kgfl_torch.model.diagnosis import Diagnosis, Finding
 from kgfl_torch.model.features import Bounds, Features
 from kgfl_torch.model.input_curve import InputCurve
@@ -84,15 +85,21 @@ def load(path: str | os.PathLike[str], dictionary: nn.Module | Sequence[nn.Modul
         if checksum(metadata["model"], tensors) != metadata["sha256"]:
             raise KGFLError(damaged.format("its checksum does not match"))
         modules = [dictionary] if isinstance(dictionary, nn.Module) else dictionary
+        description = migrated(json.loads(metadata["model"]), int(metadata["version"]))
+        check_description(description)
         with torch.random.fork_rng([]):
-            model = rebuild(
-                migrated(json.loads(metadata["model"]), int(metadata["version"])), tensors, modules
-            )
-    except KGFLError:
+            model = rebuild(description, tensors, modules)
+        stored = tensors.pop("probes", None)
+        load_weights(model, tensors, path)
+        check_features(model, stored, path)
+    except (KGFLError, Warning):
         raise
-    except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
+    except Exception as error:  # a damaged description can fail anywhere
         raise KGFLError(damaged.format(error)) from error
-    stored = tensors.pop("probes", None)
+    return model
+
+
+def load_weights(model: Linearization, tensors: dict[str, Tensor], path: Path) -> None:
     try:
         model.load_state_dict(tensors)
     except RuntimeError as error:
@@ -100,8 +107,6 @@ def load(path: str | os.PathLike[str], dictionary: nn.Module | Sequence[nn.Modul
             f"The weights in {path} do not fit the dictionary. Pass the one that was fitted. {error}"
         ) from error
     model.requires_grad_(False).eval()
-    check_features(model, stored, path)
-    return model
 
 
 def probes(model: Linearization) -> Tensor:
