@@ -14,7 +14,7 @@ from kgfl_torch.data import freshness, jumps
 from kgfl_torch.data.breaks import RawLog
 from kgfl_torch.data.clock import GAP
 from kgfl_torch.data.freshness import Fresh, Readings
-from kgfl_torch.data.runs import Runs
+from kgfl_torch.data.runs import CHUNK, Runs
 from kgfl_torch.errors import KGFLError
 
 SPARSE = 0.2  # a signal that skips rows more often than this has its own clock, and not just dropouts
@@ -107,10 +107,17 @@ def _entries(log: RawLog, signal: np.ndarray, t: np.ndarray) -> list[Readings]:
 def _fresh(log: RawLog, name: str, t: np.ndarray) -> Fresh | None:
     """The readings among the entries, if the logger made up the others."""
     signal = log.named("xy")[name]
+
+    def among(rows: np.ndarray) -> Fresh | None:
+        entries = t[rows], signal[rows], log.runs.among(rows)
+        return freshness.repeated(*entries) or freshness.interpolated(*entries, log.values["u"][rows])
+
     rows = log.runs.take(np.arange(len(t)))
     rows = rows[~np.isnan(signal[rows])]
-    entries = t[rows], signal[rows], log.runs.among(rows)
-    return freshness.repeated(*entries) or freshness.interpolated(*entries, log.values["u"][rows])
+    # A lively excerpt clears a long log at a fraction of the cost.
+    excerpt = rows[len(rows) // 2 :][:CHUNK]
+    lively = len(rows) > 2 * CHUNK and np.count_nonzero(np.diff(signal[excerpt])) > CHUNK / 10
+    return None if lively and not among(excerpt) else among(rows)
 
 
 def _overlap(

@@ -74,6 +74,15 @@ def test_interpolation_between_the_rows_and_rounded(digits):
     np.testing.assert_allclose(data.y[:, 0], curve(times_of(data)), atol=1e-3)
 
 
+@pytest.mark.parametrize("filling", ["repeated", "interpolated"])
+def test_a_slow_sensor_is_found_in_a_long_log_of_many_runs(filling):
+    t = 0.01 * np.arange(20_001)
+    runs = [curve(t[::4] + shift) for shift in range(5)]
+    y = [run.repeat(4)[: len(t)] if filling == "repeated" else np.interp(t, t[::4], run) for run in runs]
+    data = made(y=y, u=[np.sin(7 * t)] * 5, dt=0.01)
+    assert data.dt == pytest.approx(0.04) and len(data.starts) == 5
+
+
 def test_a_sensor_that_is_coarse_as_well_as_slow():
     data = made(y=np.c_[(curve(0.1 * (ROWS // 10) / 4) * 16).round() / 16, T])
     np.testing.assert_allclose(times_of(data), T[::10])
