@@ -3,14 +3,21 @@
 from collections.abc import Sequence
 from typing import Any
 
+from torch import nn
+
 from kgfl_torch.data.trajectories import Trajectories
+from kgfl_torch.dictionaries.sum import leaves
+from kgfl_torch.errors import KGFLError
 from kgfl_torch.fit import conclude, formulate
 from kgfl_torch.identification.scan import Scan
 from kgfl_torch.model.linearization import Linearization
 from kgfl_torch.options import Options
 from kgfl_torch.solvers.batches import BATCH_SIZE, WindowData, check_batch_size
-from kgfl_torch.solvers.projection import VariableProjection
-from kgfl_torch.solvers.training import Training
+from kgfl_torch.solvers.module import VariableProjection
+
+
+def label(module: nn.Module) -> str:
+    return " + ".join(type(getattr(part, "module", part)).__name__ for part in leaves(module))
 
 
 class KGFLDataModule(WindowData):
@@ -30,12 +37,22 @@ class KGFLDataModule(WindowData):
 
 
 class KGFLModule(VariableProjection):
-    """Minimises the Brunovsky-form residual. `to_model` gives the model that has validated best so far."""
+    """Minimises the Brunovsky-form residual. `to_model` gives the model that has validated best so far.
+
+    Calling it gives z(x). To restore one, give `load_from_checkpoint` the same `data` again.
+    """
 
     def __init__(self, data: KGFLDataModule, iterations: int = 20) -> None:
+        if not isinstance(data, KGFLDataModule):
+            raise KGFLError(f"KGFLModule takes a KGFLDataModule(data, ...), not a {type(data).__name__}.")
         self.formulation, self.extent = data.formulation, data.extent
-        problem = Training().with_drift(self.formulation.problem, self.formulation.sample.windows, data)
-        super().__init__(problem, self.formulation.sample.windows, iterations)
+        super().__init__(self.formulation.problem, self.formulation.sample.windows, iterations)
+        # Plain values only, so that a checkpoint loads with weights_only=True.
+        options, transform = self.formulation.options, self.main.transform
+        given = {role: getattr(options, role) for role in ("dictionary", "phi", "theta", "gamma")}
+        named = {role: label(module) for role, module in given.items() if module is not None}
+        sizes = {"iterations": iterations, "terms": len(transform.features.names)}
+        self.save_hyperparameters(sizes | named | {"form": transform.form, "seed": int(options.seed)})
 
     def to_model(self) -> Linearization:
         return conclude(self.formulation, self.solution(), self.extent)

@@ -69,11 +69,16 @@ class Journal(Checkpoint):
         trainer.save_checkpoint(draft, weights_only=False)  # False keeps the optimiser's state
         if trainer.is_global_zero:
             draft.replace(self.folder / CHECKPOINT)  # so that a kill never leaves half a checkpoint
+            # Between validations, Lightning still holds the last one's values.
+            validated = (trainer.current_epoch + 1) % (trainer.check_val_every_n_epoch or 1) == 0
             for name, value in trainer.callback_metrics.items():
-                if "log_" not in name:
+                if "log_" not in name and (validated or name.startswith("train/")):
                     self.writer.add_scalar(name, value, trainer.current_epoch)
             self.writer.flush()
-            self.bar.set_postfix(residual=float(trainer.callback_metrics["val/residual"]), refresh=False)
+            residual = trainer.callback_metrics.get(
+                "val/residual", trainer.callback_metrics["train/residual"]
+            )
+            self.bar.set_postfix(residual=float(residual), refresh=False)
             self.bar.update()
 
     def on_train_end(self, trainer: lightning.Trainer, *_: Any) -> None:

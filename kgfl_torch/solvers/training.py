@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.problem import Problem
 from kgfl_torch.solvers.base import Solution
 from kgfl_torch.solvers.batches import BATCH_SIZE, WindowData
-from kgfl_torch.solvers.projection import VariableProjection
+from kgfl_torch.solvers.module import PROGRESS, VariableProjection
 
 ENOUGH = 3e-4
 TRAINER: dict[str, Any] = {
@@ -53,26 +53,12 @@ class Training:
 
     def __call__(self, problem: Problem, sample: Windows, data: Iterable[Windows]) -> Solution:
         batches = WindowData(data, self.batch_size)
-        return self._train(VariableProjection(self.with_drift(problem, sample, batches), sample), batches)
-
-    def with_drift(self, problem: Problem, sample: Windows, data: WindowData) -> Problem:
-        """The problem with the f that its D(x) differentiates along, if that is still to be trained."""
-        if problem.drift is None:
-            return problem
-        shared = {key: value for key, value in self.trainer.items() if key in ("max_epochs", "accelerator")}
-        solution = Training(self.patience, trainer=shared)._train(
-            VariableProjection(problem.drift, sample), data
-        )
-        transform = problem.transform.having()
-        transform.drift = solution.transform
-        return replace(problem, transform=transform, drift=None)
+        return self._train(VariableProjection(problem, sample), batches)
 
     def _train(self, module: VariableProjection, data: WindowData) -> Solution:
         if not isinstance(self.patience, int) or self.patience < 1:
             raise KGFLError(f"patience must be a whole number of epochs, at least 1, not {self.patience!r}.")
-        stop = Stopping(
-            "val/log_residual", min_delta=0.05, patience=self.patience, stopping_threshold=math.log(ENOUGH)
-        )
+        stop = Stopping(PROGRESS, min_delta=0.05, patience=self.patience, stopping_threshold=math.log(ENOUGH))
         settings: dict[str, Any] = (
             TRAINER | dict(self.trainer) | {"callbacks": [*self.trainer.get("callbacks", []), stop]}
         )
