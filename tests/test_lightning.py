@@ -50,7 +50,7 @@ def test_one_trainer_trains_the_drift_too_and_its_checkpoint_restores_the_module
     trainer.save_checkpoint(tmp_path / "last.ckpt")
     restored = kgfl.KGFLModule.load_from_checkpoint(tmp_path / "last.ckpt", data=data, weights_only=True)
     assert restored.iterations == 5
-    (predicted,) = trainer.predict(restored, [STATES])
+    (predicted,) = trainer.predict(restored, iter([STATES]))
     torch.testing.assert_close(predicted, module(STATES))
     torch.testing.assert_close(restored.to_model().z(STATES), module.to_model().z(STATES))
 

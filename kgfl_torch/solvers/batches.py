@@ -13,6 +13,16 @@ SMALLEST_BATCH = 256
 NEIGHBOURS = 16  # windows that stay together in a batch, since they share their states
 
 
+class Batch:
+    """Windows in a wrapping. Lightning would rebuild a dataclass field by field, to cast its tensors."""
+
+    def __init__(self, windows: Windows) -> None:
+        self.windows = windows
+
+    def to(self, device: torch.device, **_: object) -> "Batch":
+        return Batch(self.windows.to(device))
+
+
 class Batches:
     """Fixed batches, each spread over all the data. Every rank gets them whole, and takes its own share."""
 
@@ -23,8 +33,8 @@ class Batches:
     def __len__(self) -> int:
         return len(self.indices)
 
-    def __iter__(self) -> Iterator[Windows]:
-        return (self.windows.take(indices) for indices in self.indices)
+    def __iter__(self) -> Iterator[Batch]:
+        return (Batch(self.windows.take(indices)) for indices in self.indices)
 
 
 class WindowData(lightning.LightningDataModule):

@@ -15,6 +15,7 @@ from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.problem import Problem
 from kgfl_torch.model.transform import LieForm
 from kgfl_torch.solvers.base import Solution
+from kgfl_torch.solvers.batches import Batch
 from kgfl_torch.solvers.projection import Projection
 
 PROGRESS = "log_best_residual"  # what early stopping watches
@@ -66,28 +67,30 @@ class VariableProjection(lightning.LightningModule):
             weights, max_iter=self.iterations, history_size=50, line_search_fn="strong_wolfe"
         )
 
-    def on_train_batch_start(self, batch: Windows, index: int) -> None:
+    def on_train_batch_start(self, batch: Batch, index: int) -> None:
         if not self.main.transform.J.any():
-            self._solve([batch])
+            self._solve([batch.windows])
         # A new batch or prior changes the gradient, which is no curvature. A zero step makes L-BFGS skip it.
         for state in self.trainer.optimizers[0].state.values():
             if "d" in state:
                 state["d"] = torch.zeros_like(state["d"])
 
-    def training_step(self, batch: Windows, index: int) -> Tensor:
-        return sum((part.objective(self._gram(part, batch)) for part in self.parts), 0 * self.idle[0])
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        return sum((part.objective(self._gram(part, batch.windows)) for part in self.parts), 0 * self.idle[0])
 
-    def on_train_batch_end(self, outputs: Any, batch: Windows, index: int) -> None:
+    def on_train_batch_end(self, outputs: Any, batch: Batch, index: int) -> None:
         if self.trainer.is_last_batch or index + 1 == self.trainer.num_training_batches:
-            grams = self._solve([part.to(self.device) for part in self.trainer.train_dataloader or ()])
+            grams = self._solve(
+                [part.to(self.device).windows for part in self.trainer.train_dataloader or ()]
+            )
             self._report("train", grams, judge=not self.trainer.enable_validation)
         elif self.drift:
-            self._solve([batch])
+            self._solve([batch.windows])
 
-    def validation_step(self, batch: Windows, index: int) -> None:
+    def validation_step(self, batch: Batch, index: int) -> None:
         with torch.inference_mode(False), torch.no_grad():
-            batch = replace(batch, x=batch.x.clone())
-            self.validated.append([self._gram(part, batch) for part in self.parts])
+            windows = replace(batch.windows, x=batch.windows.x.clone())
+            self.validated.append([self._gram(part, windows) for part in self.parts])
 
     def on_validation_epoch_end(self) -> None:
         grams = [torch.stack(batches).sum(0) for batches in zip(*self.validated, strict=True)]
