@@ -18,18 +18,20 @@ from kgfl_torch.solvers.base import Solution
 from kgfl_torch.solvers.batches import Batch
 from kgfl_torch.solvers.projection import Projection
 
+DRIFT_EFFORT = 2  # its steps need no D(x), so they are cheap, and its error bounds that of z
 PROGRESS = "log_best_residual"  # what early stopping watches
 
 
 class VariableProjection(lightning.LightningModule):
     """L-BFGS moves the dictionary's weights, `iterations` times for each batch.
 
-    If D(x) differentiates along a drift that is still to be learned, its network trains in the same steps, on
-    its own loss. D(x) takes up the new drift before each batch.
+    If D(x) differentiates along a drift that is still to be learned, its network has an optimiser and a loss
+    of its own. It goes first on each batch, and D(x) then takes up the new drift.
     """
 
     def __init__(self, problem: Problem, sample: Windows, iterations: int = 20) -> None:
         super().__init__()
+        self.automatic_optimization = False
         self.iterations, self.main = iterations, Projection(problem)
         self.drift = Projection(problem.drift) if problem.drift else None
         if self.drift:
@@ -58,34 +60,34 @@ class VariableProjection(lightning.LightningModule):
         with torch.inference_mode(False), torch.set_grad_enabled(wanted):
             return self.main.transform.z(x.to(self.idle, copy=True))
 
-    def setup(self, stage: str) -> None:
-        check_float64(self.trainer)
+    def configure_callbacks(self) -> list[lightning.Callback]:
+        check_trainer(self.trainer)  # this is the first hook, ahead of Lightning's own complaints
+        return []
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        weights = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        return torch.optim.LBFGS(
-            weights, max_iter=self.iterations, history_size=50, line_search_fn="strong_wolfe"
-        )
+    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
+        return [
+            torch.optim.LBFGS(
+                [weights for weights in part.parameters() if weights.requires_grad] or [self.idle],
+                max_iter=self.iterations * (DRIFT_EFFORT if part is self.drift else 1),
+                history_size=50,
+                line_search_fn="strong_wolfe",
+            )
+            for part in self.parts
+        ]
 
-    def on_train_batch_start(self, batch: Batch, index: int) -> None:
-        if not self.main.transform.J.any():
-            self._solve([batch.windows])
-        # A new batch or prior changes the gradient, which is no curvature. A zero step makes L-BFGS skip it.
-        for state in self.trainer.optimizers[0].state.values():
-            if "d" in state:
-                state["d"] = torch.zeros_like(state["d"])
-
-    def training_step(self, batch: Batch, index: int) -> Tensor:
-        return sum((part.objective(self._gram(part, batch.windows)) for part in self.parts), 0 * self.idle[0])
+    def training_step(self, batch: Batch, index: int) -> None:
+        optimizers: Any = self.optimizers()
+        if self.drift:
+            optimizers, of_drift = optimizers
+            self._descend(self.drift, of_drift, batch.windows)
+            self._solve(self.drift, [batch.windows])
+        self._descend(self.main, optimizers, batch.windows)
 
     def on_train_batch_end(self, outputs: Any, batch: Batch, index: int) -> None:
         if self.trainer.is_last_batch or index + 1 == self.trainer.num_training_batches:
-            grams = self._solve(
-                [part.to(self.device).windows for part in self.trainer.train_dataloader or ()]
-            )
+            batches = [part.to(self.device).windows for part in self.trainer.train_dataloader or ()]
+            grams = [self._solve(part, batches) for part in reversed(self.parts)][::-1]
             self._report("train", grams, judge=not self.trainer.enable_validation)
-        elif self.drift:
-            self._solve([batch.windows])
 
     def validation_step(self, batch: Batch, index: int) -> None:
         with torch.inference_mode(False), torch.no_grad():
@@ -124,18 +126,31 @@ class VariableProjection(lightning.LightningModule):
     def _gram(self, part: Projection, batch: Windows) -> Tensor:
         return part.gram(batch, self.global_rank, self.trainer.world_size)
 
+    def _descend(self, part: Projection, optimizer: Any, batch: Windows) -> None:
+        def closure() -> Tensor:
+            self.zero_grad()
+            # DDP wants a gradient for every weight, also for those of the other part.
+            nothing = 0 * sum(weights.sum() for weights in self.parameters() if weights.requires_grad)
+            objective = part.objective(self._gram(part, batch)) + nothing
+            self.manual_backward(objective)
+            return objective
+
+        # A new batch or prior changes the gradient, which is no curvature. A zero step makes L-BFGS skip it.
+        for state in optimizer.optimizer.state.values():
+            if "d" in state:
+                state["d"] = torch.zeros_like(state["d"])
+        optimizer.step(closure=closure)
+
     @torch.no_grad()
-    def _solve(self, batches: list[Windows]) -> list[Tensor]:
-        """Solve for the drift's coefficients, and then for K, G and J. Returns each part's Gram matrix."""
-        grams: list[Tensor] = []
-        for part in reversed(self.parts):
-            grams.insert(0, torch.stack([self._gram(part, batch) for batch in batches]).sum(0))
-            part.project(grams[0])
-            if part is self.drift:
-                followed = cast(LieForm, self.main.transform).drift
-                followed.load_state_dict(part.transform.state_dict())
-                followed.features.freeze()
-        return grams
+    def _solve(self, part: Projection, batches: list[Windows]) -> Tensor:
+        """Set the part's coefficients to their optimum on these batches, and return their Gram matrix."""
+        gram = torch.stack([self._gram(part, batch) for batch in batches]).sum(0)
+        part.project(gram)
+        if part is self.drift:
+            followed = cast(LieForm, self.main.transform).drift
+            followed.load_state_dict(part.transform.state_dict())
+            followed.features.freeze()
+        return gram
 
     @torch.no_grad()
     def _report(self, stage: str, grams: list[Tensor], judge: bool) -> None:
@@ -155,8 +170,8 @@ class VariableProjection(lightning.LightningModule):
             self.log(PROGRESS, reached, logger=False, **settings)
 
 
-def check_float64(trainer: lightning.Trainer) -> None:
-    """A Gram matrix squares the condition number, which single precision cannot bear."""
+def check_trainer(trainer: lightning.Trainer) -> None:
+    """A Gram matrix squares the condition number, which only float64 can bear."""
     device = trainer.strategy.root_device
     if device.type in ("mps", "xla"):
         raise KGFLError(f"The fit needs float64, which {device.type} devices lack. Set accelerator='cpu'.")

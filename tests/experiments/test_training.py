@@ -28,11 +28,12 @@ def assert_same_run(first, second, tolerance):
 
 
 @pytest.mark.usefixtures("loopback")
-def test_two_spawned_ranks_train_the_mlp_of_one(small_log, tmp_path):
-    command = ["train", *small_log, NETWORK, "trainer.max_epochs=1"]
+@pytest.mark.parametrize(("form", "tolerance"), [("rows", 1e-4), ("lie", 3e-2)])
+def test_two_spawned_ranks_train_the_mlp_of_one(form, tolerance, small_log, tmp_path):
+    command = ["train", *small_log, NETWORK, "trainer.max_epochs=1", f"form={form}"]
     assert main([*command, f"output_dir={tmp_path / 'one'}"]) == 0
     assert main([*command, f"output_dir={tmp_path / 'two'}", "trainer=ddp"]) == 0
-    assert_same_run(tmp_path / "one", tmp_path / "two", 1e-4)  # L-BFGS amplifies the rounding
+    assert_same_run(tmp_path / "one", tmp_path / "two", tolerance)  # L-BFGS amplifies the rounding
 
 
 @pytest.mark.usefixtures("loopback")
