@@ -17,7 +17,7 @@ from kgfl_torch.solvers.module import VariableProjection
 
 
 def label(module: nn.Module) -> str:
-    return " + ".join(type(getattr(part, "module", part)).__name__ for part in leaves(module))
+    return " + ".join(part.label for part in leaves(module))
 
 
 class KGFLDataModule(WindowData):

@@ -72,6 +72,10 @@ class Graph:
                 return node("Mul", node("Add", node("Exp", a), node("Exp", node("Neg", a))), constant(0.5))
             case "Sinh":
                 return node("Mul", node("Tanh", a), self.function("Cosh", a))
+            case "Erf":  # in single precision only
+                return node(
+                    "Cast", node("Erf", node("Cast", a, to=self.onnx.TensorProto.FLOAT)), to=self.real
+                )
             case "Atan":  # in single precision, plus the tangent of what that misses
                 rough = node(
                     "Cast", node("Atan", node("Cast", a, to=self.onnx.TensorProto.FLOAT)), to=self.real

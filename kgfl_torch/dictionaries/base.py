@@ -9,12 +9,12 @@ import sympy
 import torch
 from torch import Tensor, nn
 
+from kgfl_torch.dictionaries.steps import Let as Let
+from kgfl_torch.dictionaries.steps import Steps
+from kgfl_torch.dictionaries.tracing import traced
 from kgfl_torch.errors import KGFLError
 
 MAX_TERMS = 5000
-
-# Names an intermediate value, so that generated code computes it once.
-Let = Callable[[sympy.Expr], sympy.Expr]
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,14 @@ class Dictionary(nn.Module, ABC):
     """A map from states (..., n), in the user's units, to named features (..., terms).
 
     `fit` binds a copy to the data's states. Called unbound, a dictionary takes them as x1, x2, ..., unscaled.
+
+    One of your own needs only `features`. There, `self.standardised(x)` is centred and scaled to the data.
+
+    >>> class Waves(Dictionary):
+    ...     def features(self, x):
+    ...         return self.standardised(x).sin()
+    >>> Waves()(torch.zeros(2))
+    tensor([0., 0.])
     """
 
     names: tuple[str, ...] = ()
@@ -43,21 +51,30 @@ class Dictionary(nn.Module, ABC):
     centre: Tensor
     scale: Tensor
 
-    @abstractmethod
     def build(self) -> Sequence[str]:
         """Set up for `self.space`, and return the features' names."""
+        return self.numbered(self.features)
 
     @abstractmethod
     def features(self, x: Tensor) -> Tensor:
         """The features (..., terms) of states (..., n)."""
 
-    @abstractmethod
     def symbolic(self, x: Sequence[sympy.Expr], let: Let) -> list[sympy.Expr]:
         """The same features as SymPy expressions, for equations and export."""
+        return self.steps().on_symbols(x, let)
 
-    @abstractmethod
+    def steps(self) -> Steps:
+        """The arithmetic of `features`, as plain data."""
+        draws = torch.randn(32, len(self.centre), generator=torch.Generator().manual_seed(0))
+        return traced(self.features, self.centre + 2 * self.scale * draws.to(self.centre), self.label)
+
+    @property
+    def label(self) -> str:
+        return type(self).__name__
+
     def arguments(self) -> dict[str, Any]:
-        """The constructor's arguments, for the model file."""
+        """The constructor's arguments, for the model file. It needs them only of the package's own kinds."""
+        return {}
 
     def complexity(self) -> list[float]:
         """What each feature costs when terms compete, on the scale of a polynomial's degree."""
@@ -71,9 +88,21 @@ class Dictionary(nn.Module, ABC):
         self.space = space
         self.register_buffer("centre", torch.tensor(space.centre, dtype=torch.float64), persistent=False)
         self.register_buffer("scale", torch.tensor(space.scale, dtype=torch.float64), persistent=False)
-        self.names = tuple(self.build())
+        self.names = tuple(self.double().build())
         check_size(len(self.names))
-        return self
+        return self.double()  # with the layers that `build` made
+
+    def numbered(self, function: Callable[[Tensor], Tensor]) -> list[str]:
+        """A name for each of the function's values."""
+        probe = torch.stack([self.centre, self.centre + self.scale])
+        expected = f"A dictionary must map float64 states (batch, {len(self.centre)}) to (batch, terms)"
+        try:
+            output = function(probe)
+        except (RuntimeError, IndexError, TypeError) as error:
+            raise KGFLError(f"{expected}, but {self.label} failed: {error}") from error
+        if not isinstance(output, Tensor) or output.ndim != 2 or len(output) != len(probe):
+            raise KGFLError(f"{expected}, but {self.label} gave {getattr(output, 'shape', type(output))}.")
+        return [f"{self.label}{k + 1}" for k in range(output.shape[1])]
 
     def forward(self, x: Tensor) -> Tensor:
         if not self.names:

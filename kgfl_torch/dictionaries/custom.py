@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-import sympy
-import torch
 from torch import Tensor, nn
 
-from kgfl_torch.dictionaries.base import Dictionary, Let
+from kgfl_torch.dictionaries.base import Dictionary
+from kgfl_torch.dictionaries.steps import Operand, Steps
 from kgfl_torch.errors import KGFLError
 
 
@@ -24,35 +23,43 @@ class Custom(Dictionary):
         self.scaled = any(p.requires_grad for p in module.parameters()) if scaled is None else scaled
 
     def build(self) -> list[str]:
-        self.module.double().eval()  # dropout or batch statistics would make z depend on more than the state
-        probe = torch.stack([self.centre, self.centre + self.scale])
-        label = type(self.module).__name__
-        expected = f"A dictionary must map float64 states (batch, {len(self.centre)}) to (batch, terms)"
-        try:
-            output = self._call(probe)
-        except (RuntimeError, IndexError, TypeError) as error:
-            raise KGFLError(f"{expected}, but {label} failed: {error}") from error
-        if not isinstance(output, Tensor) or output.ndim != 2 or len(output) != len(probe):
-            raise KGFLError(f"{expected}, but {label} gave {getattr(output, 'shape', type(output))}.")
-        return [f"{label}{k + 1}" for k in range(output.shape[1])]
+        self.module.eval()  # dropout or batch statistics would make z depend on more than the state
+        return self.numbered(self._call)
 
     def features(self, x: Tensor) -> Tensor:
         return self._call(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], len(self.names))
 
-    def symbolic(self, x: Sequence[sympy.Expr], let: Let) -> list[sympy.Expr]:
-        raise KGFLError(
-            f"{type(self.module).__name__} is your own module, so it has no formula to print or export. "
-            "Fit with Hermite, Functions or MLP instead."
-        )
-
-    def arguments(self) -> dict[str, Any]:
-        return {"module": type(self.module).__name__, "scaled": self.scaled}
+    @property
+    def label(self) -> str:
+        return type(self.module).__name__
 
     def train(self, mode: bool = True) -> "Custom":
         return super().train(False)
 
     def _call(self, x: Tensor) -> Tensor:
         return self.module(self.standardised(x) if self.scaled else x)
+
+
+class Traced(Dictionary):
+    """Stands in for a user's module, with the steps that a model file kept of it."""
+
+    def __init__(
+        self, names: Sequence[str], steps: Sequence[Sequence[Any]], results: Sequence[Operand]
+    ) -> None:
+        super().__init__()
+        self.given, self.kept = list(map(str, names)), Steps(steps, results)
+
+    def build(self) -> list[str]:
+        return self.given
+
+    def features(self, x: Tensor) -> Tensor:
+        return self.kept.on_tensors(x)
+
+    def steps(self) -> Steps:
+        return self.kept
+
+    def arguments(self) -> dict[str, Any]:
+        return {"names": self.given, **self.kept._asdict()}
 
 
 def as_dictionary(module: object) -> Dictionary:

@@ -6,6 +6,7 @@ import json
 import os
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ import torch
 from torch import Tensor, nn
 
 from kgfl_torch.dictionaries.base import Dictionary, Space
-from kgfl_torch.dictionaries.custom import Custom
+from kgfl_torch.dictionaries.custom import Custom, Traced
 from kgfl_torch.dictionaries.functions import Functions, TamedFunctions
 from kgfl_torch.dictionaries.hermite import Hermite, Products
 from kgfl_torch.dictionaries.mlp import MLP
@@ -36,7 +37,7 @@ FORMAT, VERSION = "kgfl_torch", 2
 PROBE_TOLERANCE = 1e-5  # a model may have been saved in single precision
 PROBES = 8  # states at which the features are stored, to recognise a user's module by
 DICTIONARIES: dict[str, type[Dictionary]] = {
-    kind.__name__: kind for kind in (Hermite, Products, MLP, Functions, TamedFunctions)
+    kind.__name__: kind for kind in (Hermite, Products, MLP, Functions, TamedFunctions, Traced)
 }
 
 
@@ -64,8 +65,8 @@ def save(model: Linearization, path: str | os.PathLike[str]) -> None:
 def load(path: str | os.PathLike[str], dictionary: nn.Module | Sequence[nn.Module] = ()) -> Linearization:
     """Read a model that `model.save` wrote.
 
-    The file holds no code. If the fit used modules of your own, pass new ones of the same shape as
-    `dictionary`.
+    The file holds no code. A module of your own is kept as its arithmetic, if it is made of ordinary layers.
+    For any other, or to have the module itself back, pass a new one of the same shape as `dictionary`.
     """
     path = Path(path).expanduser()
     if not path.is_file():
@@ -100,8 +101,14 @@ def load(path: str | os.PathLike[str], dictionary: nn.Module | Sequence[nn.Modul
 
 
 def load_weights(model: Linearization, tensors: dict[str, Tensor], path: Path) -> None:
+    # Traced steps hold their module's weights as constants.
+    stand_ins = tuple(
+        f"{name}." for name, m in model.named_modules(remove_duplicate=False) if isinstance(m, Traced)
+    )
     try:
-        model.load_state_dict(tensors)
+        model.load_state_dict(
+            {name: value for name, value in tensors.items() if not name.startswith(stand_ins)}
+        )
     except RuntimeError as error:
         raise KGFLError(
             f"The weights in {path} do not fit the dictionary. Pass the one that was fitted. {error}"
@@ -154,12 +161,24 @@ def migrated(description: dict[str, Any], version: int) -> dict[str, Any]:
 
 
 def describe(features: Features) -> list[dict[str, Any]]:
-    for part in features.dictionary.parts:
-        if type(part) not in (Custom, *DICTIONARIES.values()):
-            raise KGFLError(
-                f"Cannot save a {type(part).__name__}. Write your dictionary as a plain torch.nn.Module."
-            )
-    return [{"kind": type(part).__name__, **part.arguments()} for part in features.dictionary.parts]
+    return [
+        describe_own(part) if is_own(part) else {"kind": type(part).__name__, **part.arguments()}
+        for part in features.dictionary.parts
+    ]
+
+
+def is_own(part: Dictionary) -> bool:
+    return type(part) not in DICTIONARIES.values()
+
+
+def describe_own(part: Dictionary) -> dict[str, Any]:
+    """With its arithmetic, if that can be traced, so that the file opens without the user's code."""
+    description: dict[str, Any] = {"kind": "Custom", "module": part.label}
+    if isinstance(part, Custom):
+        description["scaled"] = part.scaled
+    with suppress(KGFLError):
+        description["traced"] = {"names": part.names, **part.steps()._asdict()}
+    return description
 
 
 def rebuild(
@@ -210,16 +229,19 @@ def rebuild(
 def build_features(
     parts: list[dict[str, Any]], space: Space, bounds: Bounds, modules: Sequence[nn.Module]
 ) -> Features:
-    own = [leaf for module in copy.deepcopy(modules) for leaf in leaves(module) if isinstance(leaf, Custom)]
+    own = [leaf for module in copy.deepcopy(modules) for leaf in leaves(module) if is_own(leaf)]
     built = []
     for part in parts:
         arguments = {key: value for key, value in part.items() if key != "kind"}
         if part["kind"] != "Custom":
             built.append(DICTIONARIES[part["kind"]](**arguments))
-        elif match := [leaf for leaf in own if leaf.arguments()["module"] == part["module"]]:
-            own.remove(match[0])
-            # Version 1 scaled the states for any module with parameters, even frozen ones.
-            built.append(Custom(match[0].module, part.get("scaled", bool(list(match[0].parameters())))))
+        elif match := [leaf for leaf in own if leaf.label == part["module"]]:
+            built.append(leaf := own.pop(own.index(match[0])))
+            if isinstance(leaf, Custom):
+                # Version 1 scaled the states for any module with parameters, even frozen ones.
+                leaf.scaled = part.get("scaled", bool(list(leaf.parameters())))
+        elif "traced" in part and not modules:
+            built.append(Traced(**part["traced"]))
         else:
             raise KGFLError(
                 f"This model uses your own module {part['module']}, and its file holds no code. "

@@ -17,17 +17,10 @@ from sympy.printing.str import StrPrinter
 from kgfl_torch.dictionaries.formula import FUNCTIONS, TORCH
 from kgfl_torch.dictionaries.functions import Functions
 from kgfl_torch.dictionaries.hermite import Hermite
+from kgfl_torch.dictionaries.steps import Where as Where
 from kgfl_torch.model.features import Features
 
 LONGEST_SUM = 64  # compilers recurse once for each term of a sum
-
-
-class Where(sympy.Function):
-    """Where(a, b, p, q) is p if a < b, and otherwise q, also when a or b is NaN."""
-
-    @classmethod
-    def eval(cls, a: Expr, b: Expr, p: Expr, q: Expr) -> Expr | None:
-        return (p if a < b else q) if a.is_Number and b.is_Number else None
 
 
 class Program:
@@ -185,9 +178,11 @@ class FloatPrinter(Printer):
         return super().call(name, *arguments)
 
 
-ON_FLOATS = {name: getattr(math, name, None) for name in (*FUNCTIONS, "floor", "pow", "inf", "nan")} | {
+ON_FLOATS = {
+    name: getattr(math, name, None) for name in (*FUNCTIONS, "erf", "floor", "pow", "inf", "nan")
+} | {
     "abs": abs,
     "sign": lambda value: (value > 0) - (value < 0),
 }
-ON_TENSORS: dict[str, Any] = ON_FLOATS | TORCH | {"floor": torch.floor, "pow": torch.pow}
+ON_TENSORS: dict[str, Any] = ON_FLOATS | TORCH | {"erf": torch.erf, "floor": torch.floor, "pow": torch.pow}
 ON_TENSORS["where"] = lambda a, b, p, q: torch.where(a < b, p, q)

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 
 from kgfl_torch.data.dataset import Dataset
-from kgfl_torch.dictionaries.custom import Custom
+from kgfl_torch.dictionaries.functions import Functions
+from kgfl_torch.dictionaries.hermite import Hermite
 from kgfl_torch.identification.candidates import carried, kept
 from kgfl_torch.identification.plant import Identification
 from kgfl_torch.identification.sample import Sample
@@ -54,7 +55,7 @@ class Refinement:
 
 def worth_refining(sample: Sample, plant: Identification, options: Options) -> bool:
     """On clean data the Brunovsky residual leaves nothing to gain."""
-    formulas = not any(isinstance(part, Custom) for part in plant.features.dictionary.parts)
+    formulas = all(isinstance(part, Hermite | Functions) for part in plant.features.dictionary.parts)
     learnable = any(terms.learnable for terms in plant.candidates)
     clean = plant.error < (CLEAN if sample.sampling.window == 1 else EXACT)
     return formulas and not (clean or learnable or options.scheme == "forward")

@@ -172,8 +172,13 @@ def test_only_an_earlier_export_is_replaced(van_der_pol, tmp_path, name, theirs)
     assert sorted(tmp_path.iterdir()) == written
 
 
+class Gamma(torch.nn.Module):
+    def forward(self, x):
+        return (1 + x**2).lgamma()
+
+
 def test_a_refused_export_leaves_nothing_behind(van_der_pol, random_model, tmp_path):
-    plain, own = van_der_pol.controller(POLES), random_model(torch.nn.Tanh, False).controller(POLES)
+    plain, own = van_der_pol.controller(POLES), random_model(Gamma, False).controller(POLES)
     assert np.isfinite(own([0.1, 0.2])).all()
     for controller, name, options, message in [
         (plain, "law.py", {}, r"\.c, \.onnx"),

@@ -20,7 +20,17 @@ class Waves(torch.nn.Module):
         return torch.cat([x.sin(), x.cos()], dim=1)
 
 
+class Own(kgfl.Dictionary):
+    def __init__(self):
+        super().__init__()
+        self.width = torch.nn.Parameter(torch.rand(2))
+
+    def features(self, x):
+        return torch.exp(-((self.standardised(x) * self.width) ** 2))
+
+
 BUILDERS = {
+    "subclass": Own,
     "kronecker": lambda: kgfl.Hermite(3),
     "total degree": lambda: kgfl.Hermite(4, total_degree=True),
     "mlp": lambda: kgfl.MLP([5, 4]),
@@ -80,10 +90,6 @@ def test_keeping_some_features_leaves_their_values(dictionary, x):
 
 def test_formulas_equal_the_features(dictionary, x):
     symbols = sympy.symbols("a b", real=True)
-    if any(isinstance(part, Custom) for part in dictionary.modules()):
-        with pytest.raises(kgfl.KGFLError, match="no formula"):
-            dictionary.symbolic(symbols, lambda value: value)
-        return
     function = sympy.lambdify(symbols, dictionary.symbolic(symbols, lambda value: value))
     np.testing.assert_allclose(function(*x[0, 0].tolist()), dictionary(x[0, 0]).detach(), rtol=1e-10)
 

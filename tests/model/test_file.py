@@ -13,11 +13,6 @@ FILES = Path(__file__).parent / "files"
 STATES = np.random.default_rng(0).normal(size=(20, 2))
 
 
-class Sines(torch.nn.Module):
-    def forward(self, x):
-        return x.sin()
-
-
 @pytest.fixture(scope="module")
 def data(swings):
     return kgfl.Trajectories(*swings, dt=0.01, state_names=["angle <rad>", "speed"])
@@ -60,12 +55,17 @@ def test_released_files_keep_opening(name):
     assert model.diagnosis.residual == expected["residual"]
 
 
-def test_a_users_module_is_asked_for(data, tmp_path):
-    model = kgfl.fit(data, dictionary=Sines())
+class Gamma(torch.nn.Module):
+    def forward(self, x):
+        return x.sin() * (3 + 0 * x).lgamma()
+
+
+def test_a_module_without_formulas_is_asked_for(data, tmp_path):
+    model = kgfl.fit(data, dictionary=Gamma())
     model.save(tmp_path / "m")
-    with pytest.raises(kgfl.KGFLError, match=r"dictionary=Sines\("):
+    with pytest.raises(kgfl.KGFLError, match=r"dictionary=Gamma\("):
         kgfl.load(tmp_path / "m")
-    assert np.array_equal(kgfl.load(tmp_path / "m", dictionary=Sines()).zeta(STATES), model.zeta(STATES))
+    assert np.array_equal(kgfl.load(tmp_path / "m", dictionary=Gamma()).zeta(STATES), model.zeta(STATES))
 
 
 def test_any_changed_or_missing_byte_is_noticed(saved):

@@ -75,7 +75,12 @@ def test_a_sum_of_thousands_of_terms_compiles():
     assert program.function([x], [program.dot([2] * 4000, x)])([1.0] * 4000) == [8000.0]
 
 
-def test_a_users_module_has_no_formula():
+class Gamma(torch.nn.Module):
+    def forward(self, x):
+        return (1 + x**2).lgamma()
+
+
+def test_a_module_of_rare_functions_has_no_formula():
     program = Program()
     with pytest.raises(KGFLError, match="no formula"):
-        random_transform(torch.nn.Tanh, False, (3,)).symbolic(program.inputs(3), program)
+        random_transform(Gamma, False, (3,)).symbolic(program.inputs(3), program)
