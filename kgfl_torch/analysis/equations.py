@@ -108,8 +108,8 @@ class Writer:
     def __call__(self, value: Expr, changes: Sequence[Expr] = ()) -> tuple[Expr, str]:
         """The expanded formula, and its text. Each of the `changes` is one standard error long."""
         factors = sorted({*self.x, *chain(*map(self._factors, [value, *changes]))}, key=self._rank)
-        expand = self._expander(factors)
-        bases = [factor - self.shifts.get(factor, 0) for factor in factors]
+        expand = self._expander(factors, shifts := self._shifts(value))
+        bases = [factor - shifts.get(factor, 0) for factor in factors]
         with np.errstate(all="ignore"):
             values = np.array(sympy.lambdify(self.x, bases, "numpy")(*self.points))
             terms = sorted(expand(value).terms(), key=lambda t: (sum(t[0]), t[0][::-1]))
@@ -124,16 +124,20 @@ class Writer:
         )
         visible = np.flatnonzero(size > 10.0**-DIGITS * size.max(initial=0))
         shown = np.sort(visible[np.argsort(-size[visible])[:MOST_TERMS]])
-        text = " + ".join(self._term(factors, *terms[k]) for k in shown).replace("+ -", "- ") or "0"
+        text = " + ".join(self._term(factors, shifts, *terms[k]) for k in shown).replace("+ -", "- ") or "0"
         if len(visible) > len(shown):
             text += f" + {len(visible) - len(shown)} smaller terms"
         moved = [expand(change) for change in changes]
         errors = [math.hypot(*(float(change.get(terms[k][0], 0)) for change in moved)) for k in shown]
-        if any(
-            error > 10.0 ** -(DIGITS + 1) * abs(terms[k][1]) for error, k in zip(errors, shown, strict=True)
-        ):
+        errors = [error * (error > 10.0 ** -(DIGITS + 1) * abs(terms[k][1])) for error, k in zip(errors, shown, strict=True)]
+        if any(errors):
             text += f"\n  standard errors: {', '.join(f'{error:.2g}' for error in errors)}"
         return exact, text
+
+    def _shifts(self, value: Expr) -> dict[Symbol, float]:
+        """A line in one state, such as an output, has nothing to cancel."""
+        lone = len(value.free_symbols) == 1 and not value.diff(*value.free_symbols).free_symbols
+        return {} if lone else self.shifts
 
     def _factors(self, value: Expr) -> Iterator[Expr]:
         """What the formula is a polynomial in."""
@@ -146,7 +150,7 @@ class Writer:
     def _rank(self, factor: Expr) -> tuple[int, str]:
         return (self.x.index(factor), "") if factor in self.x else (len(self.x), str(factor))
 
-    def _expander(self, factors: list[Expr]) -> Callable[[Expr], PolyElement]:
+    def _expander(self, factors: list[Expr], shifts: dict[Symbol, float]) -> Callable[[Expr], PolyElement]:
         ring, *generators = sympy.ring(sympy.symbols(f"g:{len(factors)}"), sympy.RR)
 
         @cache
@@ -154,19 +158,19 @@ class Writer:
             if value.is_number:
                 return ring(float(value))
             if value in factors:
-                return generators[factors.index(value)] + self.shifts.get(value, 0)
+                return generators[factors.index(value)] + shifts.get(value, 0)
             if value.is_Pow:
                 return expand(value.base) ** int(value.exp)
             return (sum if value.is_Add else math.prod)(map(expand, value.args))
 
         return expand
 
-    def _term(self, factors: list[Expr], powers: Sequence[int], coefficient: float) -> str:
+    def _term(self, factors: list[Expr], shifts: dict[Symbol, float], powers: Sequence[int], coefficient: float) -> str:
         parts = [f"{float(coefficient):.{DIGITS}g}"]
         for factor, power in zip(factors, powers, strict=True):
             if power:
                 name = sympy.sstr(factor.xreplace(self.names), full_prec=False).replace("**", "^")
-                if shift := self.shifts.get(factor):
+                if shift := shifts.get(factor):
                     name = f"({name} {'-' if shift > 0 else '+'} {abs(shift):.12g})"
                 elif factor.is_Pow:
                     name = f"({name})"

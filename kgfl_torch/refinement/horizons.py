@@ -16,6 +16,7 @@ from kgfl_torch.refinement.terms import held_out, score, with_terms
 TIME_CONSTANTS = 4  # of the plant, in a short run
 SHORTEST = 12  # samples
 CLEAR_GAIN = 0.2  # in the loss: a tenth of the RMS error
+POOR_RUN = 0.02  # of a sensor's spread. A closer free run is not worth other terms.
 CHANCE = 2 * 2**0.5  # two standard deviations of the loss of one reading
 RATE_TOLERANCE = 2.0  # how far a better run may raise the unexplained part of the rates
 
@@ -29,9 +30,11 @@ def for_free_runs(sets: Sets, best: Prediction, linear: Prediction | None) -> Pr
     starts = [estimate(run) for run in (own, plain and sets.enriched(plain)) if run]
     if not starts:
         return best
-    searched = with_terms(sets, min(starts, key=lambda each: each.loss))
-    # A free run has few independent errors to choose terms by, so new terms must gain clearly.
-    rivals = {start: held_out(start) for start in starts} | {searched: score(searched) + CLEAR_GAIN}
+    rivals, start = {start: held_out(start) for start in starts}, min(starts, key=lambda each: each.loss)
+    if start.variances.max() > POOR_RUN**2:
+        # A free run has few independent errors to choose terms by, so new terms must gain clearly.
+        searched = with_terms(sets, start)
+        rivals[searched] = score(searched) + CLEAR_GAIN
     limit = RATE_TOLERANCE * unexplained(best)
     better = sorted((each for each in rivals if not own or rivals[each] < own.loss), key=rivals.__getitem__)
     return next((each for each in better if unexplained(each) < limit), best)

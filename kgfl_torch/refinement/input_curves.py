@@ -5,9 +5,12 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 NODES = 97  # over each input's range. The curve is straight between them.
-CORNERS = np.arange(4, NODES - 1, 4)
+POWERS = (2, 3, 2.5)  # the complexities of w^2, w^3 and w |w|. Dead zones and then hinges follow them.
+WIDTHS = np.linspace(0, 1, NODES // 2 + 1)[1:-1]  # of dead zones or saturations, over the input's reach
+STRIDE = 4  # nodes between the corners that are tried first
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +22,7 @@ class InputCurves:
     low: np.ndarray
     high: np.ndarray
 
-    complexity: ClassVar[np.ndarray] = np.array([2, 3, 2.5, *[3] * len(CORNERS)])
+    complexity: ClassVar[np.ndarray] = np.array([*POWERS, *[2.5] * len(WIDTHS), *[3] * (NODES - 2)])
 
     @cached_property
     def nodes(self) -> np.ndarray:
@@ -28,10 +31,18 @@ class InputCurves:
 
     @cached_property
     def shapes(self) -> np.ndarray:
-        """(m, NODES, shapes). Each is zero at the centre, and bends the curve away from it."""
-        w, corners = self.nodes[..., None], self.nodes[:, None, CORNERS]
+        """(m, NODES, shapes). Each is zero at the centre, and leaves the mean slope as it is."""
+        w, corners = self.nodes[..., None], self.nodes[:, None, 1:-1]
         hinges = np.where(corners < 0, np.minimum(w - corners, 0), np.maximum(w - corners, 0))
-        return np.concatenate([w**2, w**3, w * abs(w), hinges], axis=-1)
+        widths = WIDTHS * abs(w).max(1, keepdims=True)
+        shapes = np.concatenate([w**2, w**3, w * abs(w), w - w.clip(-widths, widths), hinges], axis=-1)
+        return shapes - w * (w.mT @ shapes) / (w.mT @ w)
+
+    def promising(self, present: np.ndarray) -> np.ndarray:
+        """The powers, a coarse grid of corners, and those beside the present ones, as a mask (m, shapes)."""
+        near = maximum_filter1d(present, STRIDE + 1)
+        near[:, : len(POWERS)] = near[:, len(POWERS) - 1 :: STRIDE] = True
+        return near
 
     def table(self, coefficients: np.ndarray) -> np.ndarray:
         """The curves at their nodes."""

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.signal import lfilter
 
+from kgfl_torch.refinement.input_curves import POWERS, STRIDE
 from kgfl_torch.refinement.prediction import Prediction
 from kgfl_torch.regression.least_squares import gram_factor_of, least_squares, optimism
 
@@ -55,7 +56,7 @@ class Leftovers:
         """Curves of the inputs."""
         predictor = self.prediction.predictor
         wanted = np.zeros_like(predictor.support)
-        predictor.model_set.parts(wanted).curves[:, 3::2] = True
+        predictor.model_set.parts(wanted).curves[:, len(POWERS) + STRIDE :: 2 * STRIDE] = True
         return self._gain(self.prediction.slopes(np.flatnonzero(wanted & ~predictor.support)))
 
     @cached_property

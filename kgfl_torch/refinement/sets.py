@@ -141,7 +141,7 @@ class Sets:
         model_set, records = predictor.model_set, self.records(log)
         hidden = np.zeros((len(log.u), model_set.layout.hidden))
         if model_set.layout.hidden and (prediction := predict(replace(predictor, horizon=0), records)):
-            hidden = prediction.states[:: records.substeps, -model_set.layout.hidden :]
+            hidden = (prediction.states[:: records.substeps] * model_set.space.scale)[:, -hidden.shape[1] :]
         u = log.u if curve is None else curve(torch.tensor(log.u)).numpy()
         return replace(log, values=np.c_[log.values, hidden], u=u)
 

@@ -118,6 +118,7 @@ def proposals(prediction: Prediction, free: np.ndarray) -> Iterator[Prediction]:
 def shortlist(prediction: Prediction, new: np.ndarray, costs: np.ndarray) -> np.ndarray:
     """The present parameters, the simplest new ones, and those that raise the likelihood most steeply."""
     predictor, model_set = prediction.predictor, prediction.predictor.model_set
+    model_set.parts(new).curves[:] &= model_set.curves.promising(model_set.parts(predictor.support).curves)
     if new.sum() <= STEEPEST + SIMPLEST:
         return np.flatnonzero(predictor.support | new)
     terms = model_set.tape.values(prediction.states, np.arange(len(model_set.features.names)))
