@@ -129,7 +129,10 @@ class Writer:
             text += f" + {len(visible) - len(shown)} smaller terms"
         moved = [expand(change) for change in changes]
         errors = [math.hypot(*(float(change.get(terms[k][0], 0)) for change in moved)) for k in shown]
-        errors = [error * (error > 10.0 ** -(DIGITS + 1) * abs(terms[k][1])) for error, k in zip(errors, shown, strict=True)]
+        errors = [
+            error * (error > 10.0 ** -(DIGITS + 1) * abs(terms[k][1]))
+            for error, k in zip(errors, shown, strict=True)
+        ]
         if any(errors):
             text += f"\n  standard errors: {', '.join(f'{error:.2g}' for error in errors)}"
         return exact, text
@@ -165,7 +168,9 @@ class Writer:
 
         return expand
 
-    def _term(self, factors: list[Expr], shifts: dict[Symbol, float], powers: Sequence[int], coefficient: float) -> str:
+    def _term(
+        self, factors: list[Expr], shifts: dict[Symbol, float], powers: Sequence[int], coefficient: float
+    ) -> str:
         parts = [f"{float(coefficient):.{DIGITS}g}"]
         for factor, power in zip(factors, powers, strict=True):
             if power:

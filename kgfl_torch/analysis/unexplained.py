@@ -35,9 +35,7 @@ def causes_of_error(refined: Refinement, plant: Identification, inputs: tuple[st
     yield from modelled_causes(refined, inputs)
     if (code := likeliest_cause(refined)) == "sensor_noise":
         sizes = ", ".join(f"{size:.2g}" for size in refined.sensor_noise)
-        text = (
-            f"Only sensor noise is left, of standard deviation {sizes}. A longer log averages it out."
-        )
+        text = f"Only sensor noise is left, of standard deviation {sizes}. A longer log averages it out."
         yield Finding(code, text, warning=False)
     else:
         (cause, remedy), share = CAUSES[code], error_share(refined, plant)

@@ -45,7 +45,7 @@ def for_short_runs(sets: Sets, best: Prediction, first: Prediction) -> Predictio
 
     Then the sensors' noise is far from white, and the one-step fit has modelled it in place of the plant.
     """
-    if best.predictor.model_set.layout != first.predictor.model_set.layout:
+    if best.layout != first.layout:
         return best
     horizon = max(SHORTEST, TIME_CONSTANTS / (sets.plant.speed * sets.dataset.dt))
     own, rival = running(best, horizon), running(first, horizon)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kgfl_torch.refinement import kalman
-from kgfl_torch.refinement.predictor import Predictor
+from kgfl_torch.refinement.predictor import Layout, Predictor
 from kgfl_torch.refinement.records import Records, step_means
 from kgfl_torch.regression.criterion import capped_size
 from kgfl_torch.regression.least_squares import r_factor
@@ -29,6 +29,10 @@ class Prediction:
     records: Records
     seen: kalman.Observations
     track: kalman.Track
+
+    @property
+    def layout(self) -> Layout:
+        return self.predictor.model_set.layout
 
     @cached_property
     def innovations(self) -> np.ndarray:

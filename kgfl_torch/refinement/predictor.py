@@ -35,6 +35,11 @@ class Layout(NamedTuple):
     def hidden(self) -> int:
         return sum(self.lengths) - sum(self.degrees)
 
+    def with_chain(self, output: int, degree: int, length: int) -> "Layout":
+        degrees, lengths = map(list, self)
+        degrees[output], lengths[output] = degree, length
+        return Layout(tuple(degrees), tuple(lengths))
+
     @property
     def chains(self) -> list[list[int]]:
         """The places of each chain's states."""

@@ -22,7 +22,6 @@ from kgfl_torch.refinement.prediction import Prediction, predict
 from kgfl_torch.refinement.predictor import Predictor
 from kgfl_torch.refinement.search import is_exact, search
 from kgfl_torch.refinement.sets import Sets
-from kgfl_torch.regression.criterion import EXACT
 
 SIGNIFICANT = 3.5  # standard errors
 LEAST_SLOPE = 1e-3  # of an input's curve, so that it can be inverted across a dead zone
@@ -57,7 +56,7 @@ def worth_refining(sample: Sample, plant: Identification, options: Options) -> b
     """On clean data the Brunovsky residual leaves nothing to gain."""
     formulas = all(isinstance(part, Hermite | Functions) for part in plant.features.dictionary.parts)
     learnable = any(terms.learnable for terms in plant.candidates)
-    clean = plant.error < (CLEAN if sample.sampling.window == 1 else EXACT)
+    clean = plant.error * sample.sampling.window**1.5 < CLEAN  # as a window calms white noise in a rate
     return formulas and not (clean or learnable or options.scheme == "forward")
 
 

@@ -16,7 +16,7 @@ from kgfl_torch.refinement.terms import best_of, lead, with_terms
 
 LONGEST_CHAIN = 6
 ORDER_READINGS = 8000  # enough to tell orders apart
-OVERSHOOT = 1  # lengths tried past the best so far, because states come in pairs
+OVERSHOOT = 2  # lengths tried past the best so far, because oscillations take states in pairs
 FASTEST = 1.5  # radians a sample. A faster mode is not resolved by the log, and is better left as a delay.
 WORTH_A_STATE = 0.5  # share of the model's error that a further state must remove
 WORTH_A_TRY = 0.3
@@ -69,10 +69,8 @@ def with_order(sets: Sets, best: Prediction, linear: Prediction) -> tuple[Predic
     for found in dict.fromkeys([with_hidden(sets, plain), plain]):
         rival = on(records, found)
         # Nonlinear terms and hidden states can mimic each other, but not beyond the best model so far.
-        if rival.predictor.model_set.layout != sets.first_layout and not (
-            best.predictor.model_set.layout.hidden and rival.loss > best.loss + 1
-        ):
-            start = sets.relaid(rival, rival.predictor.model_set.layout.degrees) or rival
+        if rival.layout != sets.first_layout and not (best.layout.hidden and rival.loss > best.loss + 1):
+            start = sets.relaid(rival, rival.layout.degrees) or rival
             found = with_terms(sets, sets.enriched(start))
             if replaces(found, best):
                 best, linear = found, rival
@@ -87,9 +85,9 @@ def on(records: Records, prediction: Prediction) -> Prediction:
 
 def likeliest_chains(sets: Sets, start: Prediction) -> Prediction:
     """The best linear model without hidden states, found by climbing over the relative degrees."""
-    tried, best, centre = {start.predictor.model_set.layout.degrees}, start, None
+    tried, best, centre = {start.layout.degrees}, start, None
     while best is not centre:
-        centre, degrees = best, np.array(best.predictor.model_set.layout.degrees)
+        centre, degrees = best, np.array(best.layout.degrees)
         for move in [np.ones_like(degrees), *np.eye(len(degrees), dtype=int)]:
             for other in map(tuple, np.clip([degrees + move, degrees - move], 1, MAX_DEGREE).tolist()):
                 if other not in tried:
@@ -101,29 +99,27 @@ def likeliest_chains(sets: Sets, start: Prediction) -> Prediction:
 
 def with_hidden(sets: Sets, plain: Prediction) -> Prediction:
     """Let the input act anywhere in ever longer chains, then keep it out of each state that can spare it."""
-    best, outputs = plain, len(plain.predictor.sensor)
-    for output in range(outputs):
-        lengths, misses = list(best.predictor.model_set.layout.lengths), 0
-        while (
-            misses <= OVERSHOOT
-            and lengths[output] <= LONGEST_CHAIN
-            and (misses or best is plain or lacks_dynamics(best))
-        ):
-            degrees = list(best.predictor.model_set.layout.degrees)
-            degrees[output] = 1
-            if degrees != lengths:
-                fitted = sets.linear(Layout(tuple(degrees), tuple(lengths)), plain.records)
-                fitted = fitted and with_highest_degree(sets, fitted, output, best)
-                best, misses = (fitted, 0) if fitted and replaces(fitted, best) else (best, misses + 1)
-            lengths[output] += 1
+    best = plain
+    for output, shortest in enumerate(plain.layout.lengths):
+        for length in range(max(shortest, 2), LONGEST_CHAIN + 1):
+            if length > best.layout.lengths[output] + OVERSHOOT:
+                break
+            fitted = sets.linear(best.layout.with_chain(output, 1, length), plain.records)
+            fitted = fitted and with_highest_degree(sets, fitted, output, best)
+            if fitted and replaces(fitted, best):
+                best = fitted
+                if best.layout.hidden and not lacks_dynamics(best):
+                    return best
     return best
 
 
 def with_highest_degree(sets: Sets, linear: Prediction, output: int, rival: Prediction) -> Prediction:
-    degrees, lengths = linear.predictor.model_set.layout
+    degrees, lengths = linear.layout
     if linear.loss > rival.loss or degrees[output] == min(lengths[output], MAX_DEGREE):
         return linear
-    higher = sets.relaid(linear, tuple(r + (k == output) for k, r in enumerate(degrees)))
+    higher = sets.relaid(
+        linear, linear.layout.with_chain(output, degrees[output] + 1, lengths[output]).degrees
+    )
     return (
         linear
         if higher is None or replaces(linear, higher)
@@ -133,10 +129,7 @@ def with_highest_degree(sets: Sets, linear: Prediction, output: int, rival: Pred
 
 def replaces(challenger: Prediction, holder: Prediction) -> bool:
     """Of two layouts, the one with more hidden states or else more states must earn them."""
-    new, old = (
-        (each.predictor.model_set.layout.hidden, each.predictor.model_set.order)
-        for each in (challenger, holder)
-    )
+    new, old = ((each.layout.hidden, each.predictor.model_set.order) for each in (challenger, holder))
     if new[0] > old[0]:
         return earns_states(challenger, holder)
     if new[0] < old[0]:
