@@ -24,7 +24,7 @@ MAX_POLYNOMIALS = 330
 MARGIN = 0.25  # widths of the data, beyond which its nonlinear terms are no longer believed
 EMPTY = 1e-6  # of its greatest value: a level below this is taken to be this, where its root has a slope
 RARE = 0.02  # a state that is below zero for less of the time only dips there by noise
-STEP_SIZES = (1, 3, 10, 30, 100)  # per spread of a velocity
+STEP_SIZES = (1, 3)  # per spread of a velocity. A steeper step is a sign, blurred by the velocity's error.
 SAME_SIGNAL = 0.9  # the correlation at which one state is taken to be the rate of another
 
 
@@ -45,7 +45,7 @@ class Library:
         return smooth, smooth + TamedFunctions(self.friction) if self.friction else smooth, smooth
 
     def with_steps(self) -> "Library":
-        """With friction that sets in at any steepness, for a search that cannot fit the steepness itself."""
+        """With friction that sets in gently, for a search that cannot fit the steepness itself."""
         scale = self.polynomials.space.scale
         steps = [
             f"tanh({scaled(float(f'{k / scale[i]:.2g}'), i, kink)})"

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from kgfl_torch.refinement.estimation import estimate
 from kgfl_torch.refinement.prediction import Prediction, predict
@@ -11,6 +10,7 @@ from kgfl_torch.refinement.predictor import Predictor
 from kgfl_torch.refinement.sets import Sets
 from kgfl_torch.regression.least_squares import least_squares, r_factor
 
+DEAD = 1e-9  # a relative effect that is rounding
 WHOLE_DELAY = 2.0  # standard errors, within which a delay is taken to be a whole number of samples
 
 
@@ -43,8 +43,10 @@ def over_all(predictor: Predictor, sets: Sets) -> tuple[float, np.ndarray] | Non
 
 
 def covariance_root(table: np.ndarray, correlation_time: float) -> np.ndarray:
-    factor = least_squares(table, list(range(table.shape[1] - 1))).factor
-    return solve_triangular(factor, np.eye(len(factor))) * correlation_time**0.5
+    """A parameter that moves no prediction, such as the depth of a flat part of a curve, has no error."""
+    _, sizes, Vt = np.linalg.svd(table[:, :-1], full_matrices=False)
+    known = sizes > DEAD * sizes.max(initial=0)
+    return Vt[known].T / sizes[known] * correlation_time**0.5
 
 
 def with_whole_delay(prediction: Prediction) -> Prediction:

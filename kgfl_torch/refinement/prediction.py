@@ -59,7 +59,10 @@ class Prediction:
         """The share of the innovations' variance that is not the sensors' own noise."""
         if self.predictor.simulates:
             return 1.0
-        return float(1 - (self.predictor.sensor / self.variances).mean())
+        # Midway through a run, its first state is still in doubt, as in a polynomial's forecast.
+        depth = self.predictor.model_set.order / len(self.variances)
+        start_up = 1 + 2 * depth**2 / (1 + self.records.log.typical_steps)
+        return max(0.0, float(1 - start_up * (self.predictor.sensor / self.variances).mean()))
 
     @cached_property
     def log_spread(self) -> float:

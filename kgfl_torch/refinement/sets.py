@@ -1,5 +1,6 @@
 """Builds the model sets that the search moves between, and a first predictor in each."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -43,23 +44,19 @@ class Sets:
         return Layout(self.sample.sampling.degrees, self.sample.sampling.degrees)
 
     def records(self, log: Log) -> Records:
-        sampling, speed = (
-            self.sample.sampling,
-            max(self.plant.speed, *abs(np.linalg.eigvals(self.plant.local.A))),
-        )
+        plant, sampling, angles = self.plant, self.sample.sampling, self.sample.periods > 0
+        speed = max(plant.speed, *abs(np.linalg.eigvals(plant.local.A)))
         substeps = int(np.clip(np.ceil(speed * log.dt / LONGEST_STEP), 1, MOST_SUBSTEPS))
         if self.sample.step_limits is not None:
-            log = log.slower_than(np.where(self.sample.periods > 0, np.inf, self.sample.step_limits))
+            log = log.slower_than(np.where(angles, np.inf, self.sample.step_limits))
+        if plant.library:  # beyond its bounds the terms are flat, and no law could follow the log
+            bounds = np.array([(-np.inf, np.inf)] * len(angles))
+            bounds[: sampling.states] = np.array(plant.library.bounds)[sampling.logged]
+            bounds[angles] = -np.inf, np.inf
+            log = log.within(bounds.T)
         y, (low, high) = log.values[:, : sampling.states], self.dataset.clipping[:, : sampling.states]
-        unknown = max(0, int(np.ceil(sampling.delay))) + REACH * (sampling.hold == "smooth")
-        return Records(
-            log,
-            np.where((low < y) & (y < high), y, np.nan),
-            substeps,
-            self.plant.speed,
-            unknown,
-            REACH * (sampling.hold == "smooth"),
-        )
+        believed, reach = np.where((low < y) & (y < high), y, np.nan), REACH * (sampling.hold == "smooth")
+        return Records(log, believed, substeps, plant.speed, max(0, math.ceil(sampling.delay)) + reach, reach)
 
     def first_estimate(self, records: Records) -> Prediction | None:
         """The sparse estimate of the Brunovsky residual, with the noise that it leaves."""
