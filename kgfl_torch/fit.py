@@ -25,6 +25,7 @@ from kgfl_torch.model.problem import Problem
 from kgfl_torch.model.transform import LieForm
 from kgfl_torch.model.uncertainty import Uncertainty
 from kgfl_torch.options import Options
+from kgfl_torch.progress import LOG, progress_lines
 from kgfl_torch.refinement.denoised import denoised
 from kgfl_torch.refinement.result import refine, worth_refining
 from kgfl_torch.solvers.base import Solution, Solver
@@ -39,6 +40,7 @@ OPENBLAS = ThreadpoolController().select(internal_api="openblas")
 
 
 @checked_keywords
+@progress_lines()
 @torch.inference_mode(False)
 @torch.enable_grad()
 def fit(
@@ -99,6 +101,7 @@ def fit(
         warnings.warn(LIE_UNUSED, KGFLWarning, stacklevel=5)
     problem, windows = formulation.problem, formulation.sample.windows
     scan = Scan(formulation.dataset, formulation.logged)
+    LOG.info("Minimising the Brunovsky residual")
     solution = solver_for(problem, solver)(problem, windows, formulation.windows(scan))
     return conclude(formulation, solution, scan.extent())
 
@@ -108,7 +111,9 @@ def fit(
 def formulate(data: Trajectories | Sequence[Trajectories], options: Options) -> Formulation:
     """Make every choice, on a bounded sample of the data."""
     dataset = dataset_of(data)
+    LOG.info("Choosing the input's hold and delay, and the window")
     sample = choose_sampling(dataset, options)
+    LOG.info("Making a first estimate of f and g")
     sample, plant = identify_about_rest(dataset, sample, options)
 
     # The one loop: knowing f and g, the log can be read better, and then f and g fitted better.
@@ -127,6 +132,7 @@ def formulate(data: Trajectories | Sequence[Trajectories], options: Options) -> 
     if refined and (refined.curve or sample.sampling.window > 1 or not dataset.state_names):
         logged, (sample, plant) = refined.sample, denoised(refined, plant, options)
 
+    LOG.info("Choosing the terms of z, zeta and eta")
     chains = choose_chains(dataset, sample, plant, options)
     pose = pose_lie if options.form == "lie" and dataset.state_names else pose_rows
     problem = pose(plant, chains, noisy=sample is not logged or sample.sampling.window > 1)
@@ -146,6 +152,7 @@ def solver_for(problem: Problem, solver: str | Solver) -> Solver:
 @OPENBLAS.wrap(limits=1)
 def conclude(stages: Formulation, solution: Solution, extent: Extent) -> Linearization:
     """Diagnose the solution, and build the model."""
+    LOG.info("Diagnosing the model")
     dataset, sampling, refined = stages.dataset, stages.logged.sampling, stages.refined
     if not all(values.isfinite().all() for values in solution.transform.parameters()):
         raise KGFLError("The fit gave coefficients that are not finite. Try another seed or dictionary.")

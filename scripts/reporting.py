@@ -1,6 +1,7 @@
 """What the benchmarks share: their options, their tables and their folder under runs/."""
 
 import argparse
+import logging
 import operator
 import os
 import tempfile
@@ -57,6 +58,7 @@ class Report:
 
 def prepare() -> None:
     torch.set_num_threads(1)
+    logging.getLogger("kgfl_torch").setLevel(logging.WARNING)
     warnings.simplefilter("ignore", KGFLWarning)
 
 

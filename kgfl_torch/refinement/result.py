@@ -15,6 +15,7 @@ from kgfl_torch.identification.timing import CLEAN
 from kgfl_torch.model.input_curve import InputCurve
 from kgfl_torch.model.transform import Fields
 from kgfl_torch.options import Options
+from kgfl_torch.progress import LOG
 from kgfl_torch.refinement.horizons import filtered as one_step
 from kgfl_torch.refinement.leftovers import Leftovers
 from kgfl_torch.refinement.polish import polished
@@ -65,6 +66,7 @@ def refine(dataset: Dataset, sample: Sample, plant: Identification, options: Opt
     sets = Sets(dataset, sample, plant, options)
     if (found := search(sets, sets.records(dataset.sample))) is None:
         return None
+    LOG.info("Polishing on all the data")
     best, root = polished(found, sets)
     filtered = (prediction := predict(best, found.records)) and one_step(prediction)
     if filtered is None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kgfl_torch.identification.timing import MAX_DEGREE
+from kgfl_torch.progress import LOG
 from kgfl_torch.refinement.estimation import estimate
 from kgfl_torch.refinement.horizons import for_free_runs, for_short_runs
 from kgfl_torch.refinement.leftovers import Leftovers
@@ -24,6 +25,7 @@ WORTH_A_TRY = 0.3
 
 def search(sets: Sets, records: Records) -> Prediction | None:
     """The linear model is always a candidate, so every other term and state has to earn its place."""
+    LOG.info("Refining the terms by their prediction error")
     degrees, options = sets.sample.sampling.degrees, sets.options
     first, linear = sets.first_estimate(records), sets.linear(sets.first_layout, records)
     refitted = first and estimate(first)
@@ -32,9 +34,11 @@ def search(sets: Sets, records: Records) -> Prediction | None:
     best = with_terms(sets, best_of(linear and sets.enriched(linear), refitted))
     order_is_free = degrees and options.relative_degree is None and options.operating_point is None
     if order_is_free and linear and lacks_dynamics(best):
+        LOG.info("Trying other orders and hidden states")
         best, linear = with_order(sets, best, linear)
     if is_exact(best):
         return best
+    LOG.info("Judging the model by its free runs")
     best = for_free_runs(sets, best, linear)
     return for_short_runs(sets, best, first) if first else best
 
