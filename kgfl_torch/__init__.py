@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from kgfl_torch.dictionaries.hermite import Hermite
     from kgfl_torch.dictionaries.mlp import MLP
     from kgfl_torch.errors import KGFLError, KGFLWarning
+    from kgfl_torch.experiments.api import compare, report
     from kgfl_torch.fit import fit
     from kgfl_torch.io import read, stream
     from kgfl_torch.lightning import KGFLDataModule, KGFLModule
@@ -40,6 +41,7 @@ __all__ = [
     "Linearization",
     "Training",
     "Trajectories",
+    "compare",
     "equations",
     "fit",
     "load",
@@ -47,6 +49,7 @@ __all__ = [
     "read",
     "region_of_attraction",
     "rehearse",
+    "report",
     "stream",
     "validate",
 ]
@@ -65,6 +68,7 @@ _HOMES = {
     "MLP": "dictionaries.mlp",
     "Training": "solvers.training",
     "Trajectories": "data.trajectories",
+    "compare": "experiments.api",
     "equations": "analysis.equations",
     "fit": "fit",
     "load": "model.file",
@@ -72,6 +76,7 @@ _HOMES = {
     "read": "io",
     "region_of_attraction": "control.attraction",
     "rehearse": "control.rehearsal",
+    "report": "experiments.api",
     "stream": "io",
     "validate": "analysis.validation",
 }

@@ -26,7 +26,7 @@ COMMANDS = {
         "kgfl train -m dictionary.order=2,3,4",
     ],
     "compare": [
-        "Fit fixed and learned dictionaries to the same data, and print them side by side.",
+        "Fit fixed and learned dictionaries to the same data, and say which to use.",
         "kgfl compare",
         "kgfl compare data=file data.path=log.npz data.dt=0.025 data.outputs=th data.inputs=u",
     ],

@@ -144,10 +144,27 @@ def dictionary_of(role: str, settings: Settings) -> nn.Module | None:
     return functools.reduce(operator.add, parts) if parts else None
 
 
+def label_of(settings: Settings) -> str:
+    """The dictionary and the form of z in a few words, such as "Hermite order 3"."""
+    chosen, parts = settings["dictionary"], []
+    if TARGET in chosen:
+        parts.append(f"Your {chosen[TARGET].rpartition('.')[2]}")
+    else:
+        if chosen["order"] is not None:
+            parts.append(f"Hermite {'total degree' if chosen['total_degree'] else 'order'} {chosen['order']}")
+        if chosen["hidden"] is not None:
+            parts.append(f"MLP {' x '.join(map(str, chosen['hidden']))}")
+        if chosen["functions"] is not None:
+            parts.append("your functions" if parts else "Your functions")
+    return (" + ".join(parts) or "Default terms") + (
+        " with autograd D(x)" if settings["form"] == "lie" else ""
+    )
+
+
 def controller_options(chosen: Settings) -> Settings:
     """The keyword arguments of `model.controller`, with an automatic bandwidth if nothing sets the gain."""
     options = {key: value for key, value in chosen.items() if value is not None}
-    if "poles" in options:
+    if isinstance(options.get("poles"), list | str):
         options["poles"] = as_complex(options["poles"])
     return options if GAIN_OPTIONS & set(options) else {"bandwidth": "auto"} | options
 

@@ -1,15 +1,16 @@
 """Each command, from its settings to the files that it leaves."""
 
+import shlex
 import warnings
 from pathlib import Path
 
 from kgfl_torch.errors import KGFLError, KGFLWarning
 from kgfl_torch.experiments import ranks
 from kgfl_torch.experiments.config_file import CONFIG
-from kgfl_torch.experiments.folder import METRICS, TRAINED, run_folder
+from kgfl_torch.experiments.folder import EVENTS, METRICS, REPORT, TRAINED, run_folder
 from kgfl_torch.experiments.schema import Settings
 
-CONTENDERS = ("hermite", "auto", "mlp")
+CONTENDERS = ("hermite", "auto", "mlp", "mlp_lie", "own")
 
 
 def files(command: str) -> list[str]:
@@ -19,7 +20,7 @@ def files(command: str) -> list[str]:
 
         return [CONFIG, METRICS, "tables.md", *(f"{name}.png" for name in EXPERIMENTS)]
     parts = [f"{name}/{file}" for name in CONTENDERS for file in TRAINED]
-    return TRAINED if command == "train" else [CONFIG, METRICS, "tables.md", *parts]
+    return TRAINED if command == "train" else [CONFIG, METRICS, REPORT, EVENTS, "tables.md", *parts]
 
 
 def run(command: str, settings: Settings) -> None:
@@ -44,9 +45,9 @@ def run(command: str, settings: Settings) -> None:
 
             compare(settings, folder)
     if ranks.is_first():
-        print(f"\nResults: {folder / 'report.html' if command == 'train' else folder}")
+        print(f"\nResults: {folder if command == 'paper' else folder / REPORT}")
         if command != "paper":
-            print(f"Curves and figures: tensorboard --logdir {folder}")
+            print(f"Curves and figures: tensorboard --logdir {shlex.quote(str(folder))}")
     return None
 
 

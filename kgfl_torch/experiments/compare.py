@@ -1,66 +1,91 @@
 """`kgfl compare`: fixed and learned dictionaries on the same data."""
 
 import json
+import logging
 import math
+from dataclasses import asdict
 from pathlib import Path
 
 from kgfl_torch.errors import KGFLError
-from kgfl_torch.experiments import ranks
-from kgfl_torch.experiments.arguments import Experiment, experiment_of, fit_options
-from kgfl_torch.experiments.folder import METRICS, TRAINED, run_folder
-from kgfl_torch.experiments.outcome import reading_of
-from kgfl_torch.experiments.schema import Settings
-from kgfl_torch.experiments.tables import Row, table, write_json
-from kgfl_torch.experiments.train import fit_and_record
+from kgfl_torch.experiments import board, next_steps, overlays, ranks, report
+from kgfl_torch.experiments.arguments import Experiment, experiment_of, fit_options, label_of
+from kgfl_torch.experiments.comparison import Comparison
+from kgfl_torch.experiments.folder import METRICS, MODEL, REPORT, TRAINED, run_folder
+from kgfl_torch.experiments.outcome import Outcome, reading_of
+from kgfl_torch.experiments.schema import DICTIONARIES, TARGET, Settings, Terms
+from kgfl_torch.experiments.tables import table, write_json, write_text
+from kgfl_torch.experiments.train import assessed, fit_and_record, print_steps
+from kgfl_torch.experiments.usage import for_the_shell
 from kgfl_torch.fit import fit
+from kgfl_torch.model.file import load
 
+LOG = logging.getLogger(__name__)
 ORDERS = range(2, 8)
 MOST_TERMS = 250
-COLUMNS = (
-    "residual",
-    "free_run_error",
-    "horizon_error",
-    "linearization_error",
-    "settled",
-    "q_t",
-    "fit_seconds",
-)
+LIE_EPOCHS = 20  # half the usual limit, since each costs about three of the row form's
 
 
 def compare(settings: Settings, folder: Path) -> None:
-    if settings["solver"].get("name") not in ("auto", "lightning"):
+    if settings["solver"]["name"] not in ("auto", "lightning"):
         raise KGFLError("kgfl compare trains an MLP, which needs solver=auto or solver=lightning.")
-    terms, fixed = settings["dictionary"], {"hidden": None, "activation": "tanh"}
-    unordered = {"order": None, "total_degree": False}
-    network = terms | unordered | {"hidden": terms["hidden"] or [32, 32]}
-    fit_options(settings | {"dictionary": network})
+    fit_options(settings | ({} if TARGET in settings["dictionary"] else {"dictionary": network_of(settings)}))
     experiment = experiment_of(settings)
-    hermite = best_hermite(settings, terms | fixed, experiment)
-    total = ", total degree" if hermite["total_degree"] else ""
-    contenders = {
-        "hermite": (f"Hermite, order {hermite['order']}{total}", hermite),
-        "auto": ("Fixed, chosen from the data", fixed | unordered | {"functions": None}),
-        "mlp": (f"MLP {' x '.join(map(str, network['hidden']))}", network),
-    }
-    rows: list[Row] = []
-    results = {}
-    for name, (label, dictionary) in contenders.items():
-        own = settings | {"dictionary": dictionary, "output_dir": str(folder / name)}
-        with run_folder("train", own, TRAINED) as place:
-            if not (settings["resume"] and (place / METRICS).exists()):
-                print(f"Fitting {name}: {label}", flush=True)
-                fit_and_record(own, experiment, place)
-        if ranks.is_first():
-            results[name] = metrics = json.loads((place / METRICS).read_bytes())
-            measures = {key: metrics[key] for key in COLUMNS if key in metrics}
-            rows.append({"dictionary": label, **measures, "warnings": len(metrics["warnings"])})
-    if rows:
-        linear = {key: value for key in COLUMNS if (value := results["auto"].get(f"linear_{key}"))}
-        rows.append({"dictionary": "Linear", **linear})
-        print(f"\n{table(rows)}\n\nErrors are relative. The free run is on {experiment.origin}.")
-        print("Each dictionary's model and report are in its own folder.")
-        (folder / "tables.md").write_text(table(rows) + "\n", encoding="utf-8")
-        write_json(folder / METRICS, results)
+    outcomes, failures, folders = {}, {}, {}
+    for name, changes in contenders(settings, experiment).items():
+        own = settings | changes | {"output_dir": str(folder / name)}
+        label = label_of(own)
+        folders[label] = folder / name
+        try:
+            if outcome := run(own, experiment):
+                outcomes[label] = outcome
+        except KGFLError as error:  # one contender's trouble should not cost the others
+            failures[label] = for_the_shell(str(error))
+    if not ranks.is_first():
+        return
+    LOG.info("Drawing the comparison")
+    comparison = Comparison.of(outcomes, failures)
+    steps = next_steps.in_the_shell(outcomes[comparison.best], folders[comparison.best], compared=True)
+    links = {label: f"{folders[label].name}/{REPORT}" for label in comparison.errors}
+    drawn = overlays.draw(comparison)
+    write_text(folder / REPORT, report.comparison_page(comparison, drawn, steps, settings, links))
+    board.record_comparison(folder, comparison, folders, drawn | {"ranking": overlays.card(comparison)})
+    write_text(folder / "tables.md", table(comparison.rows()) + "\n")
+    write_json(
+        folder / METRICS, {folders[label].name: outcome.metrics() for label, outcome in outcomes.items()}
+    )
+    print(f"\n{comparison}")
+    print_steps(steps)
+
+
+def contenders(settings: Settings, experiment: Experiment) -> dict[str, Settings]:
+    """For each contender's folder, the settings that are its own."""
+    plain, own = asdict(Terms()), TARGET in settings["dictionary"]
+    terms = plain if own else settings["dictionary"] | {"hidden": None, "activation": "tanh"}
+    found: dict[str, Settings] = {"own": {}} if own else {}
+    found["hermite"] = {"dictionary": best_hermite(settings, terms, experiment)}
+    found["auto"] = {"dictionary": plain}
+    found["mlp"] = {"dictionary": network_of(settings), "form": "rows"}
+    if experiment.held_out.state_names:  # with outputs alone, z is the same in both forms
+        trainer = settings["trainer"] | {"max_epochs": settings["trainer"]["max_epochs"] or LIE_EPOCHS}
+        found["mlp_lie"] = found["mlp"] | {"form": "lie", "trainer": trainer}
+    return found
+
+
+def network_of(settings: Settings) -> Settings:
+    terms = asdict(Terms()) if TARGET in settings["dictionary"] else settings["dictionary"]
+    return terms | {"order": None, "total_degree": False, "hidden": terms["hidden"] or [32, 32]}
+
+
+def run(settings: Settings, experiment: Experiment) -> Outcome | None:
+    """A contender that had finished before an interruption is measured again, but not fitted again."""
+    with run_folder("train", settings, TRAINED) as folder:
+        if not (settings["resume"] and (folder / METRICS).exists()):
+            return fit_and_record(settings, experiment, folder, compared=True)
+    if not ranks.is_first():
+        return None
+    modules = [module for role, module in fit_options(settings).items() if role in DICTIONARIES]
+    seconds = json.loads((folder / METRICS).read_bytes())["fit_seconds"]
+    return assessed(load(folder / MODEL, modules), experiment, settings, seconds)
 
 
 def best_hermite(settings: Settings, terms: Settings, experiment: Experiment) -> Settings:
@@ -76,6 +101,7 @@ def best_hermite(settings: Settings, terms: Settings, experiment: Experiment) ->
             "order": order,
             "total_degree": terms["total_degree"] or (order + 1) ** n > MOST_TERMS,
         }
+        LOG.info("Trying Hermite polynomials of order %d", order)
         model = fit(experiment.fitted, **reading | fit_options(settings | {"dictionary": trial}))
         if not reading or model.diagnosis.residual < 0.95 * least:
             best, least = trial, model.diagnosis.residual

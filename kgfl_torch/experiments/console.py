@@ -29,6 +29,7 @@ class Status(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.INFO)
         self.stream, self.stage, self.standing = sys.stdout, "Starting", 0
+        self.in_a_line = False
         self.began = self.spoke = time.monotonic()
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -38,9 +39,11 @@ class Status(logging.Handler):
     def show(self) -> None:
         line = f"[{time.monotonic() - self.began:.0f} s] {self.stage}"
         if self.stream.isatty():
-            line = line[: shutil.get_terminal_size().columns - 1]
-        self.write(self.stream, line if self.stream.isatty() else line + "\n")
-        self.standing = len(line) * self.stream.isatty()
+            width = shutil.get_terminal_size().columns - 1
+            self.write(self.stream, f"\r{line[:width]:<{width}}")
+            self.standing = width
+        else:
+            self.write(self.stream, "\n" * self.in_a_line + line + "\n")
 
     def write(self, stream: Any, text: str) -> int:
         with self.lock:  # type: ignore[union-attr]
@@ -48,6 +51,7 @@ class Status(logging.Handler):
                 self.stream.write(f"\r{' ' * self.standing}\r")
                 self.stream.flush()
             self.spoke, self.standing = time.monotonic(), 0
+            self.in_a_line = not text.endswith("\n") if text else self.in_a_line  # as a progress bar is
             count = stream.write(text)
             stream.flush()
         return int(count)

@@ -1,6 +1,8 @@
 """The pictures of a run, for its report and for TensorBoard."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
@@ -11,9 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from kgfl_torch.analysis.validation import columns
 from kgfl_torch.control.parts.inversion import Inversion
 from kgfl_torch.control.references import spread_over_data
+from kgfl_torch.control.rehearsal import Rehearsal
 from kgfl_torch.data.trajectories import Trajectories
+from kgfl_torch.dictionaries.formula import derivative_name
 from kgfl_torch.experiments.closed_loop import ClosedLoop
 from kgfl_torch.experiments.outcome import FREE_RUN, POOR_PREDICTION, Outcome, worst
 from kgfl_torch.model.linearization import Linearization
@@ -32,18 +37,26 @@ STYLE: Any = {
 def draw(outcome: Outcome) -> dict[str, np.ndarray]:
     """Each figure as RGB pixels, (height, width, 3)."""
     model, fitted = outcome.model, outcome.experiment.fitted
-    states = states_of(model, fitted if isinstance(fitted, Trajectories) else fitted[0])
+    states = sample_of(states_of(model, fitted if isinstance(fitted, Trajectories) else fitted[0]))
+    with styled():
+        figures = {"trajectories": trajectories(model, outcome.loop)} if outcome.loop else {}
+        figures["free_run"] = free_run(outcome)
+        if outcome.rehearsal:
+            figures["rehearsal"] = rehearsal(outcome.rehearsal)
+        loop = None if model.signals.output_only else outcome.loop
+        figures["phase_portrait"] = phase_portrait(model, states, loop)
+        if model.transform.J[..., 1:].any():  # the first feature is the constant
+            figures["eta"] = eta(model, states)
+        return {name: pixels(figure) for name, figure in figures.items()}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
     with (
         matplotlib.rc_context(STYLE),
         warnings.catch_warnings(action="ignore"),
     ):  # of glyphs that the font lacks
-        figures = {"trajectories": trajectories(model, outcome.loop)} if outcome.loop else {}
-        figures["free_run"] = free_run(outcome)
-        figures["phase_portrait"] = phase_portrait(
-            model, states, None if model.signals.output_only else outcome.loop
-        )
-        figures["eta"] = eta(model, states)
-        return {name: pixels(figure) for name, figure in figures.items()}
+        yield
 
 
 def pixels(figure: Figure) -> np.ndarray:
@@ -52,33 +65,60 @@ def pixels(figure: Figure) -> np.ndarray:
     return np.array(canvas.buffer_rgba())[..., :3]
 
 
-def panels(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, Any]:
+def panels(rows: int, across: int, height: float, **sharing: Any) -> tuple[Figure, Any]:
     figure = Figure(figsize=(9, 0.7 + height * rows), dpi=130, layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **sharing).ravel()
+    return figure, figure.subplots(rows, across, squeeze=False, **sharing).ravel()
 
 
 def legend(figure: Figure, entries: dict[str, Any]) -> None:
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=len(entries), frameon=False)
+    across = len(entries) if sum(len(name) + 8 for name in entries) < 135 else 3
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=across, frameon=False)
+
+
+class Excerpt:
+    """The first samples of a log, as lines that break between runs."""
+
+    def __init__(self, data: Trajectories) -> None:
+        self.rows = min(MOST_SAMPLES, data.stops[: 2 * MOST_STARTS][-1])
+        self.breaks = data.starts[(data.starts > 0) & (data.starts < self.rows)]
+        self.t = self(data.dt * np.arange(self.rows))
+        self.label = "time [s]" + (", runs end to end" if len(self.breaks) else "")
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return np.insert(values[: self.rows], self.breaks, np.nan)
+
+    def envelope(self, errors: np.ndarray) -> np.ndarray:
+        """A running RMS, since on a logarithmic axis each change of sign would be a spike."""
+        squares, window = errors[: self.rows] ** 2, np.ones(1 + self.rows // 50)
+        scored = np.isfinite(squares)
+        total, count = (
+            np.convolve(values, window, "same") for values in (np.where(scored, squares, 0), scored)
+        )
+        return self(np.where(scored, np.sqrt(total / count), np.nan))
 
 
 def states_of(model: Linearization, data: Trajectories) -> np.ndarray:
-    """A sample of the logged states. An output's derivatives are differences, which do for a picture."""
-    x = data.x
-    if x is None:
-        assert data.y is not None
-        rows, lengths, columns = np.arange(len(data)), data.stops - data.starts, []
-        room = np.minimum(rows - data.starts.repeat(lengths), data.stops.repeat(lengths) - 1 - rows)
-        for y, name, degree in zip(data.y.T, data.output_names, model.relative_degree, strict=True):
-            y = np.unwrap(y, period=data.periods[name]) if name in data.periods else y
-            lag = max(1, model.diagnosis.window // 8)
-            for k in range(degree):
-                columns.append(np.where(room >= k * lag, y, np.nan))
-                y = (np.roll(y, -lag) - np.roll(y, lag)) / (2 * lag * data.dt)
-        x = np.stack(columns, axis=1)
-    x = x[np.isfinite(x).all(1)]
-    x = x[np.random.default_rng(0).permutation(len(x))[:MOST_POINTS]]
+    """The state in each row, or NaN. An output's derivatives are differences, which do for a picture."""
+    names = model.state_names
+    x = np.full((len(data), len(names)), np.nan)
+    if not model.signals.output_only:
+        x = columns(names, "states", data.x, data.state_names)
+    rows, lengths = np.arange(len(data)), data.stops - data.starts
+    room = np.minimum(rows - data.starts.repeat(lengths), data.stops.repeat(lengths) - 1 - rows)
+    lag, outputs = max(1, model.diagnosis.window // 8), [names[k] for k in model.measured]
+    logged = columns(outputs, "outputs", data.y, data.output_names).T if model.signals.output_only else ()
+    for y, name in zip(logged, outputs, strict=False):
+        y = np.unwrap(y, period=data.periods[name]) if name in data.periods else y
+        for order in range(len(names)):
+            if (state := derivative_name(name, order)) in names:
+                x[:, names.index(state)] = np.where(room >= order * lag, y, np.nan)
+            y = (np.roll(y, -lag) - np.roll(y, lag)) / (2 * lag * data.dt)
     features = model.transform.features
     return features.wrapped(features.origin.new_tensor(x)).numpy()
+
+
+def sample_of(states: np.ndarray) -> np.ndarray:
+    return states[np.random.default_rng(0).permutation(len(states))[:MOST_POINTS]]
 
 
 def trajectories(model: Linearization, loop: ClosedLoop) -> Figure:
@@ -102,27 +142,54 @@ def free_run(outcome: Outcome) -> Figure:
     """The whole runs, unless only the restarted simulation has something to show."""
     kind = FREE_RUN if worst(outcome.runs[FREE_RUN]) < POOR_PREDICTION else list(outcome.runs)[-1]
     run, linear, data = outcome.runs[kind], outcome.linear_runs.get(kind), outcome.experiment.held_out
-    shown = min(MOST_SAMPLES, data.stops[: 2 * MOST_STARTS][-1])
-    breaks, names = data.starts[(data.starts > 0) & (data.starts < shown)], list(run.rmse)[:MOST_PANELS]
-    t = np.insert(data.dt * np.arange(shown), breaks, np.nan)
-    figure, axes = panels(len(names), 2, 1.7, sharex=True, width_ratios=[3, 2])
-
-    def line(values: np.ndarray) -> np.ndarray:
-        return np.insert(values[:shown], breaks, np.nan)
-
-    entries = {}
-    for k, (name, left, right) in enumerate(zip(names, axes[::2], axes[1::2], strict=True)):
-        entries["measured"] = left.plot(t, line(run.measured[:, k]), color=DATA, lw=2.6)[0]
+    shown, names, inputs = Excerpt(data), list(run.rmse)[:MOST_PANELS], data.input_names[:MOST_PANELS]
+    heights = [1.0] * len(names) + [0.6] * len(inputs)
+    figure, axes = panels(
+        len(heights),
+        2,
+        1.8 * sum(heights) / len(heights),
+        sharex=True,
+        width_ratios=[3, 2],
+        height_ratios=heights,
+    )
+    label = "learned model" + ("" if kind == FREE_RUN else f", restarted every {outcome.horizon} samples")
+    entries, lefts, rights = {}, axes[::2], axes[1::2]
+    for k, (name, left, right) in enumerate(zip(names, lefts, rights, strict=False)):
+        entries["measured"] = left.plot(shown.t, shown(run.measured[:, k]), color=DATA, lw=3)[0]
         left.set(ylabel=name, ylim=left.get_ylim())
-        if linear:
-            miss = line((linear.predicted - linear.measured)[:, k])
-            entries["a linear model's error"] = right.plot(t, miss, color=LINEAR, lw=0.7)[0]
-        label = "learned model" + ("" if kind == FREE_RUN else f", restarted every {outcome.horizon} samples")
-        entries[label] = left.plot(t, line(run.predicted[:, k]), color=LEARNED, lw=0.9)[0]
-        right.plot(t, line((run.predicted - run.measured)[:, k]), color=LEARNED, lw=0.9)
+        for title, simulated, colour in [("linear model", linear, LINEAR), (label, run, LEARNED)]:
+            if simulated:
+                entries[title] = left.plot(shown.t, shown(simulated.predicted[:, k]), color=colour, lw=0.9)[0]
+                right.plot(shown.t, shown((simulated.predicted - run.measured)[:, k]), color=colour, lw=0.9)
         right.set(ylabel="error")
-    for ax in axes[-2:]:
-        ax.set(xlabel="time [s]" + (", runs end to end" if len(breaks) else ""))
+    for k, (name, left, right) in enumerate(
+        zip(inputs, lefts[len(names) :], rights[len(names) :], strict=True)
+    ):
+        left.plot(shown.t, shown(data.u[:, k]), color=TRUE, lw=0.7, drawstyle="steps-post")
+        left.set(ylabel=name)
+        right.remove()
+    lefts[-1].set(xlabel=shown.label)
+    rights[len(names) - 1].tick_params(labelbottom=True)
+    legend(figure, entries)
+    return figure
+
+
+def rehearsal(step: Rehearsal) -> Figure:
+    """Each steered output on the left, and each input on the right."""
+    rows = max(len(step.output_names), len(step.input_names))
+    figure, axes = panels(rows, 2, 2.2, sharex=True)
+    entries = {}
+    for k, (ax, name) in enumerate(zip(axes[::2], step.output_names, strict=False)):
+        entries["wanted"] = ax.plot(step.t, step.wanted[:, k], "--", color=TRUE, lw=0.9)[0]
+        entries["rehearsed"] = ax.plot(step.t, step.y[0, :, k], color=LEARNED, lw=1.6)[0]
+        ax.set(ylabel=name, xlabel="time [s]")
+    for k, (ax, name) in enumerate(zip(axes[1::2], step.input_names, strict=False)):
+        ax.plot(step.t, step.u[0, :, k], color=LEARNED, lw=0.9, drawstyle="steps-post")
+        for bound in step.limits[np.isfinite(step.limits[:, k]), k]:
+            entries["limit"] = ax.axhline(bound, color=LINEAR, ls=":")
+        ax.set(ylabel=name, xlabel="time [s]")
+    for ax in axes:
+        ax.set_visible(bool(ax.lines))
     legend(figure, entries)
     return figure
 
@@ -134,7 +201,8 @@ def planes(model: Linearization) -> list[tuple[int, int]]:
 
 
 def phase_portrait(model: Linearization, states: np.ndarray, loop: ClosedLoop | None) -> Figure:
-    pairs, point = planes(model), model.operating_point
+    seen = np.isfinite(states).any(0)  # the log does not show a hidden state
+    pairs, point = [pair for pair in planes(model) if seen[list(pair)].all()], model.operating_point
     figure, axes = panels(1, max(1, len(pairs)), 3.4)
     entries: dict[str, Any] = {"data": Line2D([], [], color=DATA, marker="o", ls="")}
     if not pairs:

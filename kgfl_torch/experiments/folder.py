@@ -17,7 +17,8 @@ from kgfl_torch.experiments.schema import FOLDER_OPTIONS, Settings, flat
 from kgfl_torch.experiments.tables import write_text
 
 METRICS, CHECKPOINT, MODEL = "metrics.json", "checkpoint.ckpt", "model.safetensors"
-TRAINED = [CONFIG, METRICS, f"{CHECKPOINT}*", MODEL, "report.html", "equations.txt", "events.out.tfevents.*"]
+REPORT, EVENTS = "report.html", "events.out.tfevents.*"
+TRAINED = [CONFIG, METRICS, f"{CHECKPOINT}*", MODEL, REPORT, "equations.txt", EVENTS]
 WORTH_KEEPING = (METRICS, CHECKPOINT, "_log.err")  # the last is why a Submitit job died
 MAY_CHANGE_ON_RESUME = (*FOLDER_OPTIONS, "search_path", "horizon", "trainer.", "controller.")
 

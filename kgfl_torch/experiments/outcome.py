@@ -2,21 +2,25 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from kgfl_torch.analysis.validation import Validation, validate
+from kgfl_torch.control.controller import Controller
+from kgfl_torch.control.rehearsal import Rehearsal, rehearse
 from kgfl_torch.dictionaries.hermite import Hermite
 from kgfl_torch.errors import KGFLError, KGFLWarning
 from kgfl_torch.experiments.arguments import Experiment, controller_options
 from kgfl_torch.experiments.closed_loop import ClosedLoop, close_loop
-from kgfl_torch.experiments.schema import Settings
+from kgfl_torch.experiments.schema import Settings, Train
 from kgfl_torch.experiments.tables import Row
-from kgfl_torch.experiments.usage import for_the_shell
 from kgfl_torch.fit import fit
+from kgfl_torch.model.file import is_own
 from kgfl_torch.model.linearization import Linearization
 
 POOR_PREDICTION = 0.3  # of a signal's standard deviation
@@ -33,16 +37,59 @@ class Outcome:
     runs: dict[str, Validation]
     linear_runs: dict[str, Validation]
     loop: ClosedLoop | None
-    design: list[str]  # the controller's notes
+    options: Settings  # of the controller
+    controller: Controller | None
     remarks: list[str]
     seconds: float
+    worded: Callable[[str], str] = str  # puts the library's advice in the reader's syntax
 
     @property
     def concerns(self) -> list[str]:
         diagnosis = self.model.diagnosis
-        repairs = [note for note in self.experiment.held_out.notes if note not in diagnosis.notes]
+        repairs = [note for note in self.experiment.held_out.repairs if note not in diagnosis.notes]
         found = [*diagnosis.warnings, *repairs, *self.remarks, *self._failings()]
-        return list(dict.fromkeys(map(for_the_shell, found)))
+        return list(dict.fromkeys(map(self.worded, found)))
+
+    @property
+    def notes(self) -> list[str]:
+        return list(map(self.worded, self.model.diagnosis.notes))
+
+    @property
+    def design(self) -> list[str]:
+        return list(map(self.worded, self.controller.notes if self.controller else []))
+
+    @property
+    def measures(self) -> dict[str, float]:
+        """Of the closed loop on the true plant."""
+        return self.loop.measures if self.loop else {}
+
+    @property
+    def learned(self) -> bool:
+        return any(list(part.features.parameters()) for part in (self.model.transform, self.model.fields))
+
+    @cached_property
+    def exportable(self) -> bool:
+        try:
+            for part in filter(is_own, self.model.transform.features.dictionary.parts):
+                part.steps()
+        except KGFLError:
+            return False
+        return True
+
+    @property
+    def limits(self) -> Any:
+        """Those that were given, or else the range of the logged inputs, beyond which nothing is known."""
+        low, high = ([float(f"{value:.4g}") for value in bound] for bound in self.model.input_range.tolist())
+        return self.options.get("limits", [low, high] if len(low) > 1 else [*low, *high])
+
+    @cached_property
+    def rehearsal(self) -> Rehearsal | None:
+        """Of the controller that the report advises to export. None if the step takes too many samples."""
+        with suppress(KGFLError), warnings.catch_warnings(action="ignore", category=KGFLWarning):
+            if self.controller and "limits" not in self.options:
+                return rehearse(self.model.controller(**self.options, limits=self.limits), runs=1)
+            return rehearse(self.controller, runs=1) if self.controller else None
+        return None
 
     @property
     def verdict(self) -> str:
@@ -57,7 +104,7 @@ class Outcome:
             "residual": diagnosis.residual,
             **{f"{kind}_error": worst(run) for kind, run in self.runs.items()},
             **{f"linear_{kind}_error": worst(run) for kind, run in self.linear_runs.items()},
-            **(self.loop.measures if self.loop else {}),
+            **self.measures,
             "controller": self.design,
             "fit_seconds": self.seconds,
             "row_residuals": diagnosis.row_residuals,
@@ -99,12 +146,16 @@ class Outcome:
             )
             yield (
                 f"The simulated model {miss}. If the plant is unstable without feedback, lower horizon from "
-                f"{self.horizon}. Otherwise try dictionary=mlp, or log more of the state."
+                f"{self.horizon}. Otherwise try an MLP, or log more of the state."
             )
         elif self.linear_runs and error > max(0.01, 1.5 * worst(self.linear_runs[kind])):
-            yield "A linear model predicts better. Lower dictionary.order, or record more varied data."
-        measures = self.loop.measures if self.loop else {}
-        if failed := 1 - measures.get("settled", 1) + measures.get("diverged", 0):
+            yield "A linear model predicts better. Use a smaller dictionary, or record more varied data."
+        if self.rehearsal and self.rehearsal.diverged.any():
+            yield (
+                f"A step diverges when it is rehearsed on the learned plant, with the limits {self.limits}. "
+                "Give wider limits if the actuator has them, or try another bandwidth."
+            )
+        if failed := 1 - self.measures.get("settled", 1) + self.measures.get("diverged", 0):
             yield (
                 f"On the true plant, {100 * failed:.0f} % of the starts do not settle at the target. "
                 "Try another bandwidth or other poles, or a richer dictionary."
@@ -116,22 +167,28 @@ def worst(run: Validation) -> float:
     return max((error for error in run.relative.values() if not math.isnan(error)), default=math.nan)
 
 
-def assess(model: Linearization, experiment: Experiment, settings: Settings, seconds: float) -> Outcome:
-    options, loop = controller_options(settings["controller"]), None
+def assess(
+    model: Linearization,
+    experiment: Experiment,
+    design: Settings,
+    horizon: int = Train.horizon,
+    seconds: float = 0.0,
+    operating_point: Any = None,
+) -> Outcome:
+    """`design` holds the controller's options, and `operating_point` is the one that the fit was given."""
+    options, loop = controller_options(design), None
     with warnings.catch_warnings(record=True, action="always", category=KGFLWarning) as caught:
         try:
             controller = model.controller(**options)
             repeated = tuple(model.diagnosis.warnings)
             remarks = [str(w.message) for w in caught if not str(w.message).endswith(repeated)]
         except KGFLError as error:
-            if any(value is not None for value in settings["controller"].values()):
+            if any(value is not None for value in design.values()):
                 raise
             controller, remarks = None, [str(error)]
         if experiment.plant and controller:
-            loop = close_loop(
-                experiment.plant, controller, options, moved=any(settings["operating_point"] or ())
-            )
-        data, horizon = experiment.held_out, settings["horizon"]
+            loop = close_loop(experiment.plant, controller, options, moved=bool(np.any(operating_point)))
+        data = experiment.held_out
         horizons = {FREE_RUN: None} | (
             {"horizon": horizon} if max(data.stops - data.starts) > horizon + 1 else {}
         )
@@ -144,8 +201,7 @@ def assess(model: Linearization, experiment: Experiment, settings: Settings, sec
                 **reading_of(model),
             )
             linear_runs = {kind: validate(linear, data, h) for kind, h in horizons.items()}
-    design = controller.notes if controller else []
-    return Outcome(model, experiment, horizon, runs, linear_runs, loop, design, remarks, seconds)
+    return Outcome(model, experiment, horizon, runs, linear_runs, loop, options, controller, remarks, seconds)
 
 
 def reading_of(model: Linearization) -> Settings:

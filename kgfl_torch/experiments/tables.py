@@ -24,6 +24,12 @@ def cell(value: Any) -> str:
     return "-" if value is None else str(value)
 
 
+def percent(share: float) -> str:
+    if not math.isfinite(share):
+        return "-" if math.isnan(share) else "diverged"
+    return f"{float(f'{100 * share:.3g}'):g} %" if share < 9.99 else "over 1000 %"
+
+
 def write_json(path: Path, content: Any) -> None:
     write_text(path, json.dumps(strict(content), indent=1, allow_nan=False))
 

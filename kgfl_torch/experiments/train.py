@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,21 @@ from kgfl_torch.control.design import Chains
 from kgfl_torch.control.options import checked_bandwidth, feedback_gain, input_limits
 from kgfl_torch.data.windows import Windows
 from kgfl_torch.errors import KGFLError, check_choice
-from kgfl_torch.experiments import ranks
-from kgfl_torch.experiments.arguments import Experiment, controller_options, experiment_of, fit_options
-from kgfl_torch.experiments.folder import METRICS, MODEL
+from kgfl_torch.experiments import board, figures, next_steps, ranks, report
+from kgfl_torch.experiments.arguments import (
+    Experiment,
+    controller_options,
+    experiment_of,
+    fit_options,
+    label_of,
+)
+from kgfl_torch.experiments.folder import METRICS, MODEL, REPORT
 from kgfl_torch.experiments.outcome import Outcome, assess
 from kgfl_torch.experiments.schema import DICTIONARIES, TARGET, Settings
-from kgfl_torch.experiments.tables import cell, table, write_json
+from kgfl_torch.experiments.tables import cell, table, write_json, write_text
 from kgfl_torch.experiments.usage import for_the_shell
 from kgfl_torch.fit import LINEAR_SOLVERS, fit
+from kgfl_torch.model.linearization import Linearization
 from kgfl_torch.model.problem import Problem
 from kgfl_torch.solvers.base import Solution
 
@@ -30,38 +38,47 @@ def train(settings: Settings, folder: Path) -> None:
     outcome = fit_and_record(settings, experiment_of(settings), folder)
     if outcome is None:
         return
-    print(f"{outcome.verdict}.", *(f"Warning: {concern}" for concern in outcome.concerns), sep="\n")
+    print(f"\n{outcome.verdict}.", *(f"Warning: {concern}" for concern in outcome.concerns), sep="\n")
     print(f"\n{(folder / 'equations.txt').read_text(encoding='utf-8')}")
-    print(f"Held-out residual: {100 * outcome.model.diagnosis.residual:.3g} %")
-    print(*map(for_the_shell, outcome.model.diagnosis.notes), sep="\n")
+    print(f"Held-out residual: {100 * outcome.model.diagnosis.residual:.3g} %", *outcome.notes, sep="\n")
     print(f"\nSimulated on {outcome.experiment.origin}:\n{table(outcome.prediction_rows())}")
     if outcome.design:
-        print("\nController:", *map(for_the_shell, outcome.design), sep="\n")
+        print("\nController:", *outcome.design, sep="\n")
     if outcome.loop:
-        measures = (f"{name} {cell(value)}" for name, value in outcome.loop.measures.items())
+        measures = (f"{name} {cell(value)}" for name, value in outcome.measures.items())
         print(f"\nClosed loop on the true plant: {', '.join(measures)}")
+    print_steps(next_steps.in_the_shell(outcome, folder))
 
 
-def fit_and_record(settings: Settings, experiment: Experiment, folder: Path) -> Outcome | None:
+def print_steps(steps: Iterable[report.Step]) -> None:
+    print("", *(f"{purpose}\n  {command}".rstrip() for purpose, command in steps), sep="\n")
+
+
+def fit_and_record(
+    settings: Settings, experiment: Experiment, folder: Path, compared: bool = False
+) -> Outcome | None:
     """Fill a run's folder. `metrics.json` comes last, and marks the run as finished."""
+    options, label = fit_options(settings), label_of(settings)
     solver, began = solver_of(settings, folder), time.perf_counter()
-    LOG.info("Fitting")
-    model = fit(experiment.fitted, solver=solver, **fit_options(settings))
+    LOG.info("Fitting: %s", label)
+    model = fit(experiment.fitted, solver=solver, **options)
     if not ranks.is_first():
         return None
-    LOG.info("Validating")
-    outcome = assess(model, experiment, settings, time.perf_counter() - began)
+    LOG.info("Validating: %s", label)
+    outcome = assessed(model, experiment, settings, time.perf_counter() - began)
     LOG.info("Writing the report")
     model.save(folder / MODEL)
-
-    from kgfl_torch.experiments import board, figures, report
-
-    written, drawn = equations(model).text, figures.draw(outcome)
-    (folder / "equations.txt").write_text(written + "\n", encoding="utf-8")
-    (folder / "report.html").write_text(report.page(outcome, written, drawn, settings), encoding="utf-8")
-    board.record(folder, outcome, drawn, settings, curves=isinstance(solver, str))
+    drawn, steps = figures.draw(outcome), next_steps.in_the_shell(outcome, folder, compared)
+    write_text(folder / "equations.txt", equations(model).text + "\n")
+    write_text(folder / REPORT, report.model_page(outcome, drawn, steps, settings))
+    board.record(folder, outcome, drawn, settings, label)
     write_json(folder / METRICS, outcome.metrics())
     return outcome
+
+
+def assessed(model: Linearization, experiment: Experiment, settings: Settings, seconds: float) -> Outcome:
+    design, horizon, point = (settings[key] for key in ("controller", "horizon", "operating_point"))
+    return replace(assess(model, experiment, design, horizon, seconds, point), worded=for_the_shell)
 
 
 def solver_of(settings: Settings, folder: Path) -> Any:

@@ -1,7 +1,10 @@
 """A plant and a dictionary that are defined outside the package, and named in a config."""
 
 import json
+import os
+import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -70,3 +73,26 @@ def test_they_train_and_the_run_repeats_from_its_config_anywhere(own, tmp_path, 
     assert main(["train", "config.yaml"]) == 0
     (repeat,) = (tmp_path / "a/runs").iterdir()
     assert results(repeat) == first
+
+
+def test_they_are_compared_from_a_wheel_and_export_imports_neither(own, tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=Path(__file__).parents[2], check=True)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    command = [
+        sys.executable,
+        "-m",
+        "kgfl_torch",
+        "compare",
+        *own,
+        *QUICK,
+        "trainer.max_epochs=1",
+        "output_dir=c",
+    ]
+    subprocess.run(command, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")}, check=True)
+    assert "Your Bumps" in Path("c/report.html").read_text(encoding="utf-8")
+    assert results(tmp_path / "c/own")["eta"] == [[pytest.approx(3, rel=0.02)]]
+
+    assert main(["export", "model=c/own", "to=law.c"]) == 0
+    assert "exp(" in Path("law.c").read_text()
+    assert "mine" not in sys.modules

@@ -10,7 +10,6 @@ from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_s
 
 import kgfl_torch as kgfl
 from kgfl_torch.cli import main
-from kgfl_torch.experiments import closed_loop
 from kgfl_torch.plants import Pendulum, VanDerPol
 
 NAMES = ["<script>alert(1)</script>", r"$\frac{$ {{7*7}}"]
@@ -64,6 +63,7 @@ def test_tensorboard_has_rows_measures_hyperparameters_and_figures(default_run):
     session = parse_session_start_info_plugin_data(
         events.PluginTagToContent("hparams")[SESSION_START_INFO_TAG]
     )
+    assert session.hparams["dictionary"].string_value == "Default terms"
     assert session.hparams["plant.name"].string_value == "VanDerPol"
 
 
@@ -90,7 +90,7 @@ def test_the_report_stands_alone_begins_with_the_verdict_and_keeps_names_as_text
     assert "script" not in tags
     assert f"z1 = {NAMES[0]}" in texts
     assert NAMES[1] in texts
-    assert [link[:22] for link in links] == ["data:image/png;base64,"] * 3
+    assert [link[:22] for link in links] == ["data:image/png;base64,"] * 4
 
 
 def test_export_takes_the_runs_controller_unless_told_otherwise(file_run, tmp_path):
@@ -144,20 +144,3 @@ def test_the_measured_disk_has_its_known_gain(measured, tmp_path):
     metrics = train(tmp_path, "data=file", f"data.path={path}", *columns, "relative_degree=2")
     assert metrics["eta"] == [[pytest.approx(26.4, rel=0.1)]]
     assert metrics["free_run_error"] < metrics["linear_free_run_error"] / 3
-
-
-def test_compare_fits_each_dictionary_to_the_same_data(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(closed_loop, "SECONDS", 0.5)
-    small = ["data.runs=100", "dictionary.hidden=[16,16]", "trainer.max_epochs=4"]
-    assert main(["compare", f"output_dir={tmp_path}", *small]) == 0
-    results = json.loads((tmp_path / "metrics.json").read_text())
-    assert results["mlp"]["residual"] < results["hermite"]["residual"]
-    assert results["mlp"]["linear_free_run_error"] == pytest.approx(
-        results["hermite"]["linear_free_run_error"]
-    )
-    printed = capsys.readouterr()
-    assert (tmp_path / "tables.md").read_text() in printed.out
-    assert "4/4" in printed.err
-    events = EventAccumulator(str(tmp_path / "mlp")).Reload()
-    for tag in ("train/loss", "val/loss", "train/row_1", "val/row_2"):
-        assert [point.step for point in events.Scalars(tag)] == [0, 1, 2, 3]
