@@ -69,7 +69,7 @@ def fit(
             "auto" takes the first for fixed dictionaries and Lightning for learnable ones.
         dictionary: candidate terms for phi, theta and gamma, beside 1 and the states.
         phi, theta, gamma: candidate terms for z, zeta or eta alone, in place of `dictionary`.
-        relative_degree: the length of every chain, or one for each input.
+        relative_degree: the length of every chain, or one for each chain.
         operating_point: the state that the controller steers to.
         form: "rows" for one row of coefficients per coordinate, "lie" for the paper's z = D(x) K.
         sparse: False keeps every term of theta and gamma, as the paper does.
@@ -167,7 +167,13 @@ def conclude(stages: Formulation, solution: Solution, extent: Extent) -> Lineari
         transform.drift if isinstance(transform, LieForm) else stages.plant.fields,
         extent.region,
         Signals(
-            dataset.input_names, dataset.output_names, output_only, dataset.dt, sampling.hold, sampling.delay
+            dataset.input_names,
+            dataset.output_names,
+            output_only,
+            dataset.dt,
+            sampling.hold,
+            sampling.delay,
+            dataset.disturbance_names,
         ),
         input_range=torch.from_numpy(extent.input_range),
         typical_eta=transform.input_map(stages.typical_states)[1].square().mean(0).sqrt(),

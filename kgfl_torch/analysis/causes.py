@@ -43,6 +43,17 @@ def excitation(plant: Identification, chains: list[Chain], refined: bool) -> Ite
             return
 
 
+def spare_inputs(dataset: Dataset) -> Iterator[Finding]:
+    if len(dataset.input_names) > dataset.chains:
+        yield Finding(
+            "spare_inputs",
+            f"There are more inputs than outputs, so a controller shares the work among "
+            f"{', '.join(dataset.input_names)}. A signal that you measure but cannot set belongs in "
+            "disturbances= (in arrays, d).",
+            warning=False,
+        )
+
+
 def timing(sample: Sample) -> Iterator[Finding]:
     if (delay := sample.sampling.delay) > max(1.0, sample.delay_limit):
         yield Finding(
@@ -56,7 +67,7 @@ def geometry(
     sample: Sample, plant: Identification, chains: list[Chain], upper_residual: float, field_error: float
 ) -> Iterator[Finding]:
     """Obstacles in the plant itself. They are looked for only where the fit leaves room for one."""
-    n, fields = len(sample.names), plant.fields
+    n, fields = len(sample.names), plant.fields.of_inputs(sample.inputs)
     rank, covered = working_model(sample, plant).rank, sum(chain.degree for chain in chains)
     # Brackets differentiate the learned fields, so they count only if those fit far better than the chains.
     suspect = rank == n and covered == n and upper_residual > max(1e-3, 2 * field_error)

@@ -40,17 +40,18 @@ def diagnose(stages: Formulation, solution: Solution, transform: Transform, exte
         [] if sampling.degrees else [*causes.geometry(stages.sample, plant, chains, upper, field_error)]
     )
     if refined:
-        unexplained = causes_of_error(refined, plant, dataset.input_names)
+        unexplained = causes_of_error(refined, plant, dataset.driver_names)
     else:
         unexplained = causes.fit_quality(dataset, sample, validated, held_out)
 
     x = stages.typical_states
     slopes = jacobian(transform.z, x) * x.new_tensor(plant.space.scale)
-    eta = transform.input_map(x)[1] * x.new_tensor(plant.input_scale)
+    eta = (transform.input_map(x)[1] * x.new_tensor(plant.input_scale))[..., : sample.inputs]
     eigenvalues = zero_dynamics(plant.local, slopes[0].numpy(), transform.degrees)
     findings = [
         *causes.excitation(plant, chains, stages.denoised),
         *causes.timing(sample),
+        *causes.spare_inputs(dataset),
         *(obstacles or unexplained),
         *causes.unrepresented(residual, solution.residual),
         *causes.singular("eta", eta, x, plant.space),

@@ -24,7 +24,7 @@ MOST_TERMS = 24  # in one line of text
 
 @dataclass(frozen=True, repr=False)
 class Equations:
-    """z' = A z + B (zeta + eta u), as SymPy matrices in the symbols `states`.
+    """z' = A z + B (zeta + eta u), as SymPy matrices in the symbols `states` and any disturbances.
 
     The matrices keep every digit, and `text` rounds them. An entry that rests on a network or on a user's own
     module is an undefined function of the states, and its text is its tangent at the operating point.
@@ -43,12 +43,13 @@ class Equations:
 def equations(model: Linearization) -> Equations:
     """Write the model out. `print` the result, or use its SymPy matrices."""
     states, m = tuple(map(Symbol, model.state_names)), len(model.input_names)
+    chains, columns = len(model.relative_degree), len(model.transform.input_centre)
     x = [sympy.Dummy(real=True) for _ in states]
     values = entries_of(model.transform, x)
     changes = [entries_of(model.transform.having(**change._asdict()), x) for change in model.uncertainty]
     r = sum(model.relative_degree)
-    labels = [f"z{k + 1}" for k in range(r)] + [f"zeta{k + 1 if m > 1 else ''}" for k in range(m)]
-    labels += [f"eta{i + 1}{j + 1}" if m > 1 else "eta" for i in range(m) for j in range(m)]
+    labels = [f"z{k + 1}" for k in range(r)] + [f"zeta{k + 1 if chains > 1 else ''}" for k in range(chains)]
+    labels += [f"eta{i + 1}{j + 1}" if columns > 1 else "eta" for i in range(chains) for j in range(columns)]
     writer, entries, lines = Writer(model, x), [], []
     for k, (label, value, tangent) in enumerate(zip(labels, values, tangents(model, x), strict=True)):
         if value.has(AppliedUndef):
@@ -59,8 +60,11 @@ def equations(model: Linearization) -> Equations:
             entries.append(exact.xreplace(dict(zip(x, states, strict=True))))
             lines.append(f"{label} = {text}")
     lines += remarks(model)
-    z, zeta, eta = entries[:r], entries[r : r + m], entries[r + m :]
-    return Equations(states, sympy.Matrix(z), sympy.Matrix(zeta), sympy.Matrix(m, m, eta), "\n".join(lines))
+    z, zeta = sympy.Matrix(entries[:r]), sympy.Matrix(entries[r : r + chains])
+    gains = sympy.Matrix(chains, columns, entries[r + chains :])
+    if model.disturbance_names:
+        zeta += gains[:, m:] * sympy.Matrix(list(map(Symbol, model.disturbance_names)))
+    return Equations(states, z, zeta, gains[:, :m], "\n".join(lines))
 
 
 def entries_of(transform: Transform, x: Sequence[Symbol]) -> list[Expr]:
@@ -79,6 +83,8 @@ def remarks(model: Linearization) -> Iterator[str]:
         bounds = zip(space.names, features.bounds, strict=True)
         ranges = [f"{name} within [{low:.3g}, {high:.3g}]" for name, (low, high) in bounds if low > -math.inf]
         yield f"Polynomial, root, ratio and friction terms see {', '.join(ranges)}"
+    if model.disturbance_names:
+        yield f"The columns of eta multiply {', '.join(model.input_names + model.disturbance_names)}"
     if model.curve:
         yield "eta multiplies model.input_curve(u)"
 

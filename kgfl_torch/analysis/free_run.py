@@ -30,21 +30,26 @@ class FreeRun:
         """Set each substep's `lengths` (P, S), and `inputs` (P, S, 3, m) at its start, middle and end."""
         held = self.model.hold == "held"
         edges = np.union1d(np.linspace(0, 1, substeps + 1), [round(self.delay % 1, 9)] if held else [])
+        self.lengths = np.diff(self.t, append=self.t[-1])[:, None] * np.diff(edges)
+        self.inputs, m = self._inputs(edges, self.delay), len(self.model.input_names)
+        if self.model.disturbance_names:  # the delay is the inputs' alone
+            self.inputs = np.concatenate([self.inputs[..., :m], self._inputs(edges, 0.0)[..., m:]], -1)
+
+    def _inputs(self, edges: np.ndarray, delay: float) -> np.ndarray:
         middles, intervals = (edges[:-1] + edges[1:]) / 2, np.diff(self.t, append=self.t[-1])
-        self.lengths = intervals[:, None] * np.diff(edges)
-        if held:
+        if self.model.hold == "held":
             rows = np.arange(len(self.t))
             run = self.runs.of(rows)[:, None]
-            acting = rows[:, None] + np.floor(middles - self.delay).astype(int)
+            acting = rows[:, None] + np.floor(middles - delay).astype(int)
             levels = self.u[acting.clip(self.runs.starts[run], self.runs.stops[run] - 1)]
-            self.inputs = np.broadcast_to(levels[:, :, None], (*acting.shape, 3, self.u.shape[1]))
-            return
+            return np.broadcast_to(levels[:, :, None], (*acting.shape, 3, self.u.shape[1]))
         shares = np.stack([edges[:-1], middles, edges[1:]], axis=1)
-        times = self.t[:, None, None] + intervals[:, None, None] * shares - self.delay * self.dt
-        self.inputs = np.empty((*times.shape, self.u.shape[1]))
+        times = self.t[:, None, None] + intervals[:, None, None] * shares - delay * self.dt
+        inputs = np.empty((*times.shape, self.u.shape[1]))
         for a, b in zip(self.runs.starts, self.runs.stops, strict=True):
             spline = make_interp_spline(self.t[a:b], self.u[a:b], k=min(5, b - a - 1))
-            self.inputs[a:b] = spline(times[a:b].clip(self.t[a], self.t[b - 1]))
+            inputs[a:b] = spline(times[a:b].clip(self.t[a], self.t[b - 1]))
+        return inputs
 
     def refine(self, x: np.ndarray, rows: np.ndarray) -> None:
         """Halve the substep for as long as that changes the step from these states, at these rows."""
@@ -77,9 +82,13 @@ class FreeRun:
             for length, inputs in zip(
                 self.lengths[here].T, np.moveaxis(self.inputs[here], 0, 2), strict=True
             ):
-                state = runge_kutta(self.model.derivative, state, length[:, None], inputs)
+                state = runge_kutta(self._rate, state, length[:, None], inputs)
             states[offsets[live] + k] = x[live] = state
         return states
+
+    def _rate(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        u, d = np.split(u, [len(self.model.input_names)], -1)
+        return self.model.derivative(x, u, d if d.size else None)
 
     def _on_floats(self, rate: Rate, x: list[float], rows: slice) -> list[list[float]]:
         """The states of one run, up to an overflow."""

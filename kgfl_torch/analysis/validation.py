@@ -58,9 +58,13 @@ def validate(model: Linearization, data: Trajectories, horizon: int | None = Non
     names = [space.names[k] for k in logged]
     given = ("outputs", data.y, data.output_names) if hidden else ("states", data.x, data.state_names)
     measured, u = columns(names, *given), columns(model.input_names, "inputs", data.u, data.input_names)
+    if model.disturbance_names:
+        u = np.c_[u, columns(model.disturbance_names, "disturbances", data.d, data.disturbance_names)]
+    if model.curve:
+        u = model.curve(model.curve.nodes.new_tensor(u)).cpu().numpy()
     periods = np.array([data.periods.get(space.names[k], space.periods[k]) for k in logged])
     t = data.dt * np.arange(len(data)) if data.t is None else data.t
-    plant = FreeRun(model.straightened(), t, model.input_curve(u), Runs(data.starts, data.stops), data.dt)
+    plant = FreeRun(model.straightened(), t, u, Runs(data.starts, data.stops), data.dt)
 
     with np.errstate(all="ignore"):
         rows, counts, x = (estimated_starts if hidden else logged_starts)(plant, measured, periods, horizon)

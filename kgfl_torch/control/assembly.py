@@ -14,6 +14,7 @@ from kgfl_torch.control.options import Options, feedback_gain, held_reference, i
 from kgfl_torch.control.parts.actuator import Actuator
 from kgfl_torch.control.parts.delay import Delay, Predictor
 from kgfl_torch.control.parts.estimator import ChainObserver, Estimator
+from kgfl_torch.control.parts.feedforward import Feedforward
 from kgfl_torch.control.parts.inversion import Inversion
 from kgfl_torch.control.parts.limits import Limits
 from kgfl_torch.control.parts.outer_loop import OuterLoop
@@ -38,6 +39,7 @@ class Design(NamedTuple):
 
 def assemble(model: Linearization, options: Options) -> tuple[Law, float | None, list[str]]:
     """The law, its bandwidth if it has one, and the warnings of its robustness checks."""
+    feedforward, model = Feedforward.of(model), model.undisturbed()
     actuator = Actuator(model.curve, Limits(*input_limits(options.limits, len(model.input_names)).tolist()))
     model, limits = model.straightened(), actuator.effective_limits
     chains, states = Chains(model.relative_degree, options.integral, options.dt), spread_over_data(model)
@@ -58,6 +60,7 @@ def assemble(model: Linearization, options: Options) -> tuple[Law, float | None,
         design.delay,
         (_outer_loop_note(options, chains.degrees, design.bandwidth), *design.notes),
         actuator,
+        feedforward,
     )
     return law, design.bandwidth, design.warnings
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from kgfl_torch.control.controller import Controller
 from kgfl_torch.control.law import SINGULAR, Law
-from kgfl_torch.control.learned_plant import holding_input, plant_rate
+from kgfl_torch.control.learned_plant import determinant, holding_input, plant_rate
 from kgfl_torch.control.parts.delay import Delay
 from kgfl_torch.control.references import spread_over_data
 from kgfl_torch.control.runner import Runner
@@ -63,7 +63,7 @@ def region_of_attraction(
     starts = np.tile(model.operating_point, (points ** (len(axes) - 1), points, 1))
     starts[..., list(axes.values())] = np.stack(np.meshgrid(*lines), -1)
     outcomes = _settle(
-        controller._run.behind_curve(), model.transform.K.new_tensor(starts).flatten(0, 1), duration
+        controller._run.for_rehearsal(), model.transform.K.new_tensor(starts).flatten(0, 1), duration
     )
     converged, trusted = (outcome.reshape(starts.shape[:2]).cpu().numpy() for outcome in outcomes)
     return Attraction(starts, converged, trusted, axes)
@@ -114,14 +114,17 @@ def _settle(run: Runner, x: Tensor, duration: float | None) -> tuple[Tensor, Ten
     def rate(x: Tensor, u: Tensor | None) -> Tensor:
         return plant_rate(model, x, run(x[:, measured], None, None)[0] if u is None else u)
 
+    def side_of(x: Tensor) -> Tensor:
+        return x.new_tensor(determinant(model.eta(x).cpu().numpy())).sign()
+
     start, late, memory = x, x, None
     alive = x.new_ones(len(x), dtype=torch.bool)
-    trusted, side = alive.clone(), model.eta(x).slogdet().sign
+    trusted, side = alive.clone(), side_of(x)
     inputs = [holding_input(model, x.new_tensor(model.operating_point)).expand(len(x), -1)] * delay.length
     for k in range(count):
         u, status, memory = run(x[:, measured], None, memory)
         trusted &= model.inside_data(x) & (status & SINGULAR == 0)
-        trusted &= model.eta(x).slogdet().sign == side  # a step can jump over the singular set
+        trusted &= side_of(x) == side  # a step can jump over the singular set
         inputs = [u, *inputs[: delay.length]]
         for seconds, level in delay.acting(inputs):
             x = advance(rate, x, level if held else None, seconds, step)

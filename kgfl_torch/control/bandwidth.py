@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
-from kgfl_torch.control.learned_plant import LinearPlant, design_point, states_in_data
+from kgfl_torch.control.learned_plant import LinearPlant, design_point, determinant, states_in_data
 from kgfl_torch.control.observer_design import SLOWING, UNDAMPED
 from kgfl_torch.control.robustness import SLOWER
 from kgfl_torch.control.sampled_loop import LOUD, QUIET, SampledLoop
@@ -58,7 +58,7 @@ def singularity_check(model: Linearization, loop: SampledLoop, steps: np.ndarray
     z = np.stack([z, -z]) * np.where(np.isin(range(size), heads), 1, paces[:, None])[:, None, None, None]
     scale = np.array(model.transform.features.space.scale)
     x = design_point(model) + z @ np.linalg.pinv(loop.plant.Z * scale).T * scale
-    side = np.sign(np.linalg.det(np.nan_to_num(model.eta(x))))
+    side = np.sign(determinant(np.nan_to_num(model.eta(x))))
     crosses = ((side * side[0] < 0) & model.inside_data(x)).any((1, 2, 3))
     strain = 1 / (paces[crosses].min() - paces[1] / 2) if crosses.any() else 0.0
     return Check(strain, "a step across half of the data would run into a singular eta")

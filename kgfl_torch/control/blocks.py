@@ -20,17 +20,18 @@ def state_space(chains: Chains) -> Any:
 def block(run: Runner, tracking: bool) -> Any:
     """The block's state is the law's memory, so a simulation leaves the controller itself untouched."""
     control, law = require("control", extra="control"), run.law
-    width = len(law.estimator.names)
+    names = law.estimator.names + law.disturbance_names
 
     def step(memory: np.ndarray, signals: np.ndarray) -> tuple[Any, Any, Any]:
-        return run(signals[:width], signals[width:] if tracking else None, memory)
+        measured, d, reference = np.split(signals, [len(law.estimator.names), len(names)])
+        return run(measured, reference if tracking else None, memory, d if len(d) else None)
 
     references = [f"reference[{k}]" for k in range(len(law.outer_loop.setpoint))] if tracking else []
     return control.nlsys(
         (lambda t, memory, signals, params: step(memory, signals)[2]) if law.memory_size else None,
         lambda t, memory, signals, params: step(memory, signals)[0],
         # python-control reads a dot as the border between a system's name and a signal's.
-        inputs=[name.replace(".", "_") for name in law.estimator.names] + references,
+        inputs=[name.replace(".", "_") for name in names] + references,
         outputs=[name.replace(".", "_") for name in law.model.input_names],
         states=law.memory_size or None,
         dt=law.dt,

@@ -4,7 +4,7 @@ import math
 import re
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import sympy
@@ -102,8 +102,8 @@ def translate(law: Law, stem: str, real: str, mark: str) -> tuple[str, str]:
     if not re.fullmatch(r"[\w .+-]+", stem) or stem.lower() == "math":
         raise KGFLError(f"C cannot include a header called {stem!r}. Choose a name such as controller.c.")
     name = re.sub(r"^(?![A-Za-z])", "kgfl_", re.sub(r"\W", "_", stem, flags=re.ASCII))
-    program = Formulas(law.model)
-    step, routines = law.step(program), program.routines()
+    step = law.step(Formulas)
+    routines = cast(Formulas, step.program).routines()
     calls = {key: (f"{name}_{key}", len(routine.results)) for key, routine in routines.items()}
     functions = [
         _step(law, step, name, real, calls),
@@ -138,14 +138,15 @@ def _routine(routine: Routine, name: str, real: str, calls: Routines) -> Functio
 
 def _step(law: Law, step: Step, name: str, real: str, calls: Routines) -> Function:
     measured, cells = law.estimator.symbol, _memory_cells(law)
-    names = _array(measured, step.measured) | _array("wanted", step.reference)
+    names = _array(measured, step.measured) | _array("d", step.d) | _array("wanted", step.reference)
     printer = CPrinter(real, names | dict(zip(step.memory, cells, strict=True)), calls)
     results = _assign("u", step.u) | {
         f"{c} =": value for c, value in zip(cells, step.next_memory, strict=True)
     }
+    d = f"const {real} d[{len(step.d)}], " if step.d else ""
     signature = (
         f"int {name}_step({f'{name}_memory *memory, ' if cells else ''}"
-        f"const {real} {measured}[{len(step.measured)}], const {real} *reference, {real} u[{len(step.u)}])"
+        f"const {real} {measured}[{len(step.measured)}], {d}const {real} *reference, {real} u[{len(step.u)}])"
     )
     body = [
         f"static const {real} setpoint[] = {{{', '.join(map(printer.number, law.outer_loop.setpoint))}}};",
@@ -206,6 +207,7 @@ def _constants(law: Law) -> dict[str, Any]:
         "STATES": len(law.model.state_names),
         **({"SENSORS": f"{len(law.estimator.names)} /* entries of y */"} if law.estimator.cells else {}),
         "INPUTS": len(law.model.input_names),
+        **({"DISTURBANCES": len(law.disturbance_names)} if law.feedforward else {}),
         "REFERENCE_SIZE": len(law.outer_loop.setpoint),
         **({"DT": f"{law.dt!r} /* seconds from one step to the next */"} if law.dt else {}),
         **({"LEAD": f"{lead!r} /* seconds from now at which the reference is wanted */"} if lead else {}),
@@ -218,7 +220,7 @@ def _constants(law: Law) -> dict[str, Any]:
 def _legend(law: Law) -> str:
     """The one place for users' names, without any character that could end, open or continue a comment."""
     arrays = {"x": law.model.state_names, "u": law.model.input_names, "reference": law.reference_names}
-    arrays |= {law.estimator.symbol: law.estimator.names}
+    arrays |= {law.estimator.symbol: law.estimator.names, "d": law.disturbance_names}
     lines = [f"{array}[{k}]: {name}" for array, names in arrays.items() for k, name in enumerate(names)]
     limits = enumerate(zip(law.actuator.limits.low, law.actuator.limits.high, strict=True))
     design = [

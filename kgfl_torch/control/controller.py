@@ -120,14 +120,15 @@ class Controller(nn.Module):
             return None
         return (np.array(memory) if isinstance(memory, list) else memory)[..., law.layout["estimate"]]
 
-    def forward(self, x: Any, reference: Any = None) -> Any:
+    def forward(self, x: Any, reference: Any = None, *, d: Any = None) -> Any:
         """The input for this sample. NumPy in gives NumPy out; a tensor gives a tensor, with gradients.
 
         `reference` takes the set point's place. It lists each output with its derivatives up to the relative
         degree, [y1, y1', ..., y2, y2', ...], which is what `Controller.reference` gives.
+        `d` is this sample of the measured disturbances, if the model has any.
         """
         last = self._last
-        u, status, last["memory"] = self._run(x, reference, last["memory"])
+        u, status, last["memory"] = self._run(x, reference, last["memory"], d)
         last["status"] = status
         if status >= INVALID if isinstance(status, int) else (status >= INVALID).any():
             warn(

@@ -8,8 +8,10 @@ import sympy
 from sympy import Expr, Symbol
 
 from kgfl_torch.control.parts.actuator import Actuator
+from kgfl_torch.control.parts.allocation import allocate
 from kgfl_torch.control.parts.delay import Delay, Predictor
 from kgfl_torch.control.parts.estimator import Estimator
+from kgfl_torch.control.parts.feedforward import Feedforward
 from kgfl_torch.control.parts.inversion import Inversion
 from kgfl_torch.control.parts.limits import Limits
 from kgfl_torch.control.parts.memory import Cell, History, Memory
@@ -23,10 +25,11 @@ SINGULAR, SATURATED, INVALID = 1, 2, 4  # the bits of a step's status
 
 
 class Step(NamedTuple):
-    """One sample of the law: (measured, reference, memory) -> (u, status, next_memory)."""
+    """One sample of the law: (measured, d, reference, memory) -> (u, status, next_memory)."""
 
     program: ModelProgram
     measured: list[Symbol]
+    d: list[Symbol]
     reference: list[Symbol]
     memory: list[Symbol]
     u: list[Expr]
@@ -34,7 +37,7 @@ class Step(NamedTuple):
     next_memory: list[Expr]
 
     def function(self) -> Callable:
-        inputs = [self.measured, self.reference, self.memory]
+        inputs = [self.measured, self.d, self.reference, self.memory]
         return self.program.compiled(inputs, [self.u, self.status, self.next_memory])
 
 
@@ -42,7 +45,7 @@ class Step(NamedTuple):
 class Law:
     """measured -> estimator -> predictor -> x -> outer loop -> v -> inversion -> limits -> actuator -> u."""
 
-    model: Linearization
+    model: Linearization  # behind the inputs' curves, and undisturbed
     estimator: Estimator
     predictor: Predictor
     outer_loop: OuterLoop
@@ -51,6 +54,11 @@ class Law:
     delay: Delay  # as far as any part allows for it
     notes: tuple[str, ...]  # on the design
     actuator: Actuator
+    feedforward: Feedforward | None
+
+    @property
+    def disturbance_names(self) -> tuple[str, ...]:
+        return self.feedforward.model.disturbance_names if self.feedforward else ()
 
     @property
     def dt(self) -> float | None:
@@ -77,21 +85,24 @@ class Law:
     def memory_size(self) -> int:
         return sum(len(cell.entries) for cell in self.cells)
 
-    def step(self, program: ModelProgram) -> Step:
-        """Write one sample of the law into the program."""
+    def step(self, kind: type[ModelProgram]) -> Step:
+        """Write one sample of the law into a program of this kind."""
+        feedforward = self.feedforward
+        program = kind(feedforward.model if feedforward else self.model)
         measured, stored = program.inputs(len(self.estimator.names)), program.inputs(self.memory_size)
         reference = program.inputs(len(self.outer_loop.setpoint))
+        d = program.inputs(len(self.disturbance_names))
+        program.d = feedforward.effective(program, d) if feedforward else []
         memory = {name: stored[place] for name, place in self.layout.items()}
 
         x = self.estimator.correct(program, measured, memory)
         earlier = self._earlier_inputs(program, x, memory)
-        z, zeta, eta = program.transform(self.predictor.predict(program, x, earlier))
+        ahead = program.transform(self.predictor.predict(program, x, earlier))
+        z, zeta, eta = feedforward.shift(program, ahead) if feedforward else ahead
         v = self.outer_loop.command(program, z, reference, memory)
-        asked, singular = self.inversion.invert(program, v, zeta, eta)
-        u = self.limits.clip(program, asked)
+        asked, u, shortfall, singular = allocate(program, self.inversion, self.limits, v, zeta, eta)
 
         excess = [program.let(a - b) for a, b in zip(asked, u, strict=True)]
-        shortfall = [program.dot(row, excess) for row in eta]
         predicted = [z[head] for head in self.outer_loop.chains.heads]
         outputs, predictions = self.predictor.outputs(
             program, predicted, self.estimator.outputs(program, measured), memory
@@ -105,7 +116,7 @@ class Law:
         status = SINGULAR * singular + Where(0, program.let(sum(map(abs, excess))), SATURATED, 0)
         updated = [value for name in memory for value in updates[name]]
         return _checked(
-            Step(program, measured, reference, stored, self.actuator.command(program, u), status, updated),
+            Step(program, measured, d, reference, stored, self.actuator.command(program, u), status, updated),
             asked,
         )
 
@@ -118,14 +129,14 @@ class Law:
         if not self.delay.samples:
             return []
         _, zeta, eta = program.transform(x)
-        holding, _ = self.inversion.invert(program, [sympy.S.Zero] * len(zeta), zeta, eta)
-        return self._inputs.read(program, memory, self.limits.clip(program, holding))
+        holding = allocate(program, self.inversion, self.limits, [sympy.S.Zero] * len(zeta), zeta, eta)
+        return self._inputs.read(program, memory, holding.u)
 
 
 def _checked(step: Step, asked: Sequence[Expr]) -> Step:
     """The step, which gives NaN and keeps its memory unless every value in it is finite."""
     let = step.program.let
-    size = let(abs(let(sympy.Add(*step.measured, *asked, *step.next_memory))))
+    size = let(abs(let(sympy.Add(*step.measured, *step.d, *asked, *step.next_memory))))
 
     def if_finite(value: Expr, otherwise: object) -> Expr:
         return let(Where(size, sympy.oo, value, otherwise))

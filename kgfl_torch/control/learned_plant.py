@@ -18,16 +18,36 @@ MOST_STEPS = 8  # in one sample of the data: a mode that needs more is not in th
 
 
 def plant_rate(model: Linearization, x: Tensor, u: Tensor) -> Tensor:
+    """Of a model without curves. Any disturbances follow the inputs."""
     if not has_hidden_states(model):
-        return model.derivative(x, u)
+        m = len(model.input_names)
+        return model.derivative(x, u[..., :m], u[..., m:] if model.disturbance_names else None)
     f, g = model.fields.input_map(x)
     return f + torch.linalg.vecdot(g, u[..., None, :])
 
 
 def holding_input(model: Linearization, x: Tensor) -> Tensor:
     """The input that gives v = 0 at x, as far as the data's inputs reach."""
+    return balancing_input(model, x).clamp(*model.input_range)
+
+
+def balancing_input(model: Linearization, x: Tensor) -> Tensor:
+    """Of the inputs that give v = 0 at x, the nearest to their centre on the scale of the data."""
     zeta, eta = (part.nan_to_num(0.0, 0.0, 0.0) for part in model.transform.input_map(x))
-    return torch.linalg.vecdot(torch.linalg.pinv(eta), -zeta[..., None, :]).clamp(*model.input_range)
+    centre, reach = model.transform.input_centre, input_reach(model)
+    inverse = torch.linalg.pinv(eta * reach)
+    return centre - reach * torch.linalg.vecdot(inverse, (zeta + eta @ centre)[..., None, :])
+
+
+def input_reach(model: Linearization) -> Tensor:
+    """How far each input went from its centre in the data."""
+    return (model.input_range - model.transform.input_centre).abs().amax(0)
+
+
+def determinant(eta: np.ndarray) -> np.ndarray:
+    """With spare inputs it is that of (eta eta^T)^1/2, which has no sign."""
+    square = eta.shape[-1] == eta.shape[-2]
+    return np.linalg.det(eta) if square else abs(np.linalg.det(eta @ eta.swapaxes(-1, -2))) ** 0.5
 
 
 def sensor_noise(model: Linearization) -> np.ndarray:
@@ -65,6 +85,7 @@ class LinearPlant:
     Z: np.ndarray
     V: np.ndarray
     eta: np.ndarray
+    reach: np.ndarray  # of the inputs, by which spare ones share the work
 
     @classmethod
     @torch.no_grad()
@@ -85,7 +106,14 @@ class LinearPlant:
         ahead, behind = (values(*(point + sign * nudges.diag()).tensor_split([n], -1)) for sign in (1, -1))
         slopes = ((ahead - behind).mT / (2 * nudges)).nan_to_num(0.0, 0.0, 0.0).cpu().numpy()
         rate, z, v = np.split(slopes, [n, n + sum(model.relative_degree)], -2)
-        return cls(rate[..., :n], rate[..., n:], z[..., :n], v[..., :n], v[..., n:])
+        return cls(
+            rate[..., :n], rate[..., n:], z[..., :n], v[..., :n], v[..., n:], input_reach(model).cpu().numpy()
+        )
+
+    @property
+    def inverse(self) -> np.ndarray:
+        """Of eta, as the law takes it."""
+        return self.reach[:, None] * np.linalg.pinv(self.eta * self.reach)
 
     @property
     def speed(self) -> np.ndarray:

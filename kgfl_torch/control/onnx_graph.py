@@ -1,4 +1,4 @@
-"""The stateless law as an ONNX graph: x (batch, n) -> u (batch, m) and status (batch, 1)."""
+"""The stateless law as an ONNX graph: x (batch, n) and any d -> u (batch, m) and status (batch, 1)."""
 
 import json
 import math
@@ -94,9 +94,11 @@ def translate(law: Law, precision: str, mark: str) -> bytes:
             "ONNX holds the stateless law, but this controller has a memory. "
             "Export it as C, or build it from poles or Q, without integral and observer."
         )
-    graph, step = Graph(np.float64 if precision == "double" else np.float32), law.step(Formulas(law.model))
-    for k, symbol in enumerate(step.measured):
-        graph.values[symbol] = graph.node("Gather", "x", graph.constant([k], np.int64), axis=1)
+    graph, step = Graph(np.float64 if precision == "double" else np.float32), law.step(Formulas)
+    given = {"x": step.measured} | ({"d": step.d} if step.d else {})
+    for name, symbols in given.items():
+        for k, symbol in enumerate(symbols):
+            graph.values[symbol] = graph.node("Gather", name, graph.constant([k], np.int64), axis=1)
     rows = graph.node("Shape", graph.values[step.measured[0]])
     for symbol, value in zip(step.reference, law.outer_loop.setpoint, strict=True):
         graph.values[symbol] = graph.node("Expand", graph.constant(value), rows)
@@ -106,16 +108,18 @@ def translate(law: Law, precision: str, mark: str) -> bytes:
     helper, integer = graph.onnx.helper, graph.onnx.TensorProto.INT32
     u = helper.make_node("Concat", list(map(graph.value, step.u)), ["u"], axis=1)
     status = helper.make_node("Cast", [graph.value(step.status)], ["status"], to=integer)
-    ports = [("x", graph.real, len(step.measured)), ("u", graph.real, len(step.u)), ("status", integer, 1)]
-    x, *outputs = (helper.make_tensor_value_info(name, kind, ["batch", width]) for name, kind, width in ports)
+    widths = {name: len(symbols) for name, symbols in given.items()} | {"u": len(step.u), "status": 1}
+    ports = [
+        helper.make_tensor_value_info(name, integer if name == "status" else graph.real, ["batch", width])
+        for name, width in widths.items()
+    ]
     nodes, constants = [*graph.nodes.values(), u, status], list(graph.constants.values())
     model = helper.make_model(
-        helper.make_graph(nodes, "controller", [x], outputs, constants),
+        helper.make_graph(nodes, "controller", ports[:-2], ports[-2:], constants),
         producer_name=mark,
         opset_imports=[helper.make_opsetid("", OPSET)],
         ir_version=IR_VERSION,
     )
-    helper.set_model_props(
-        model, {"x": json.dumps(law.estimator.names), "u": json.dumps(law.model.input_names)}
-    )
+    names = {"x": law.estimator.names, "d": law.disturbance_names, "u": law.model.input_names}
+    helper.set_model_props(model, {port: json.dumps(listed) for port, listed in names.items() if listed})
     return model.SerializeToString()

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from kgfl_torch.control.design import Chains
+from kgfl_torch.control.learned_plant import balancing_input
 from kgfl_torch.control.references import at_rest, reference_at
 from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError, KGFLWarning
@@ -123,9 +124,10 @@ def held_reference(model: Linearization, options: Options, limits: np.ndarray) -
 
 
 def _check_holding_input(model: Linearization, point: torch.Tensor, limits: np.ndarray) -> None:
-    holding = torch.linalg.solve_ex(model.eta(point), -model.zeta(point)).result.detach().cpu().numpy()
+    holding = balancing_input(model, point).detach().cpu().numpy()
     slack = 0.01 * np.ptp(model.input_range.cpu().numpy(), axis=0)
-    if ((holding < limits[0] - slack) | (holding > limits[1] + slack)).any():
+    beyond = (holding < limits[0] - slack) | (holding > limits[1] + slack)
+    if beyond.sum() > len(holding) - len(model.relative_degree):  # spare inputs stand in for the first few
         warn(
             f"Holding the set point {point.tolist()} takes the input {holding.tolist()}, which is beyond "
             "the limits. Widen them, or move the set point."

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from itertools import zip_longest
 from typing import Any, NamedTuple, cast
 
 import sympy
@@ -44,11 +43,15 @@ class Element(Symbol):
 
 
 class ModelProgram(Program, ABC):
-    """Where x starts with z, it may be followed by a load on each chain: a constant that adds to zeta."""
+    """Where x starts with z, it may be followed by a load on each chain: a constant that adds to zeta.
+
+    So do the measured disturbances `d`, which the law sets before it asks for anything.
+    """
 
     def __init__(self, model: Linearization) -> None:
         super().__init__()
         self.model, self.n = model, len(model.state_names)
+        self.m, self.d = len(model.input_names), list[Expr]()
         self.tails = Chains(model.relative_degree).tails
         self._loads: int | None = None  # how many of them `advance` was given, if it was used
         self._transformed: dict[tuple[Expr, ...], Transformed] = {}
@@ -58,8 +61,12 @@ class ModelProgram(Program, ABC):
         x, loads = tuple(state[: self.n]), state[self.n :]
         if x not in self._transformed:
             self._transformed[x] = self._transform(x)
-        z, zeta, eta = self._transformed[x]
-        return Transformed(z, [self.let(a + b) for a, b in zip_longest(zeta, loads, fillvalue=0)], eta)
+        z, offsets, gains = self._transformed[x]
+        zeta = [
+            self.dot([1, 1, *self.d], [offset, load, *row[self.m :]])
+            for offset, load, row in zip(offsets, [*loads, *[0] * len(offsets)], gains, strict=False)
+        ]
+        return Transformed(z, zeta, [row[: self.m] for row in gains])
 
     def advance(self, state: list[Expr], inputs: HeldInputs) -> list[Expr]:
         """The state of the learned plant once these inputs have acted."""
@@ -67,12 +74,12 @@ class ModelProgram(Program, ABC):
         for seconds, u in inputs:
             self._loads, count = len(loads), step_count(seconds, self._longest_step)
             for _ in range(count):
-                x = self.call("advance", [*x, *u, *loads, seconds / count], self.n)
+                x = self.call("advance", [*x, *u, *self.d, *loads, seconds / count], self.n)
         return x + loads
 
     @cached_property
     def _longest_step(self) -> float:
-        return longest_step(self.model)
+        return longest_step(self.model.undisturbed())
 
     def call(self, routine: str, arguments: Sequence[Any], width: int) -> list[Expr]:
         """The `width` results of a routine that takes these scalars."""
@@ -101,7 +108,7 @@ class Formulas(ModelProgram):
         if self._loads is None:
             return {}
         program = Formulas(self.model)
-        x, u, loads, (step,) = map(program.inputs, (self.n, len(self.model.input_names), self._loads, 1))
+        x, u, loads, (step,) = map(program.inputs, (self.n, self.m + len(self.d), self._loads, 1))
         rate = rate_of(self.model, x, u, program)
         for tail, load in zip(self.tails, loads, strict=False):
             rate[tail] += load
@@ -123,7 +130,7 @@ class TorchCalls(ModelProgram):
         return _linked(self.function(inputs, outputs, tensors=True), routines)
 
     def _transform(self, x: Sequence[Expr]) -> Transformed:
-        degrees, m = self.model.relative_degree, len(self.model.input_names)
+        degrees, m = self.model.relative_degree, self.m + len(self.d)
         values = iter(self.call("transform", x, sum(degrees) + len(degrees) * (1 + m)))
         z, zeta, *eta = (
             [next(values) for _ in range(k)] for k in (sum(degrees), len(degrees), *[m] * len(degrees))
@@ -136,9 +143,7 @@ class TorchCalls(ModelProgram):
 
     def _advance_tensors(self, *arguments: Any) -> tuple[Tensor, ...]:
         *columns, step = arguments
-        x, u, loads = torch.stack(columns, -1).tensor_split(
-            [self.n, self.n + len(self.model.input_names)], -1
-        )
+        x, u, loads = torch.stack(columns, -1).tensor_split([self.n, self.n + self.m + len(self.d)], -1)
         load = loads @ torch.eye(self.n).to(x)[self.tails[: loads.shape[-1]]]
         return runge_kutta(lambda x, u: plant_rate(self.model, x, u) + load, x, step, [u] * 3).unbind(-1)
 

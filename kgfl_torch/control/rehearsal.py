@@ -128,7 +128,7 @@ def rehearse(
     noise = sensor_noise(model) * np.random.default_rng(seed).normal(size=(runs, samples, len(first)))
     rate = _float_rate(model)
     results = [
-        _simulate(controller._run.behind_curve(), rate, delay, first, ahead, errors) for errors in noise
+        _simulate(controller._run.for_rehearsal(), rate, delay, first, ahead, errors) for errors in noise
     ]
     x, u, flags = map(np.array, zip(*results, strict=True))
     places = _output_places(model)

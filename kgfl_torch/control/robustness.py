@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from kgfl_torch.control.design import Chains
+from kgfl_torch.control.learned_plant import balancing_input
 from kgfl_torch.model.lie import jacobian
 from kgfl_torch.model.linearization import Linearization
 
@@ -17,7 +18,7 @@ SLOWER = 0.3  # a loop that decays at less than this share of the designed rate 
 def cancelled_slope(model: Linearization) -> np.ndarray:
     """dv/dz (m, sum of r) at the operating point, with the input held: the dynamics that the law cancels."""
     point = model.transform.K.new_tensor(model.operating_point)
-    u = torch.linalg.solve_ex(model.eta(point), -model.zeta(point)).result.nan_to_num(0.0, 0.0, 0.0)
+    u = balancing_input(model, point)
     scale = model.transform.features.dictionary.scale
     maps = (lambda x: model.zeta(x) + model.eta(x) @ u, model.z)
     dv, dz = (jacobian(function, point).nan_to_num(0.0, 0.0, 0.0) * scale for function in maps)

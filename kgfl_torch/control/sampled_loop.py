@@ -52,7 +52,7 @@ class SampledLoop:
         """Of the slowest mode of the zero dynamics, which no gain moves."""
         plant = self.plant
         internal = null_space(plant.Z / np.linalg.norm(plant.Z, axis=1, keepdims=True).clip(1e-300))
-        held = plant.A - plant.B @ np.linalg.pinv(plant.eta) @ plant.V
+        held = plant.A - plant.B @ plant.inverse @ plant.V
         return -np.linalg.eigvals(internal.T @ held @ internal).real.max(initial=-np.inf)
 
     @property
@@ -66,9 +66,7 @@ class SampledLoop:
     def decay(self, zeta: float = 0.0, eta: float = 0.0, late: float = 0.0) -> float:
         """Of the slowest mode, if the true zeta and eta are larger by these shares, and the input later."""
         A, B = self.plant.A, self.plant.B
-        true = replace(
-            self.plant, A=A + zeta * B @ np.linalg.pinv(self.plant.eta) @ self.plant.V, B=B * (1 + eta)
-        )
+        true = replace(self.plant, A=A + zeta * B @ self.plant.inverse @ self.plant.V, B=B * (1 + eta))
         loop, _ = self._close(true, replace(self.delay, samples=max(0.0, self.delay.samples + late)))
         return self._decay(loop[:, : len(loop)])
 
@@ -116,7 +114,7 @@ class SampledLoop:
         estimate = y if self.observer is None else prediction + self.observer @ (y - C @ prediction)
         ahead = advance(estimate, delay.on_their_way(earlier)) if self.predicts else estimate
         v = -self.gain @ np.vstack([plant.Z @ ahead, integrals])
-        u = np.linalg.pinv(plant.eta) @ (v - plant.V @ ahead)
+        u = plant.inverse @ (v - plant.V @ ahead)
 
         errors, predictions = outputs @ C.T @ y, [outputs @ ahead, *predictions]
         if remembered:

@@ -11,7 +11,8 @@ class RawLog:
     """Flat signals on their way to unbroken runs.
 
     `values` holds x, y and u (P, width), as far as given, with NaN for an empty cell. They may be the
-    user's own arrays, so they are never written to. The rows have stamps `t`, or are `dt` apart.
+    user's own arrays, so they are never written to. The last columns of u are any measured disturbances.
+    The rows have stamps `t`, or are `dt` apart.
     """
 
     def __init__(

@@ -8,6 +8,7 @@ REMEDIES = {
     "state": "Leave it out, or record runs in which it moves.",
     "output": "Leave it out, or record runs in which it moves.",
     "input": "Its effect cannot be learned. Excite the plant with an input that varies, or leave it out.",
+    "disturbance": "Its effect cannot be learned. Leave it out, or record runs in which it varies.",
 }
 
 

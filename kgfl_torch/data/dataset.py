@@ -22,6 +22,7 @@ class Layout(NamedTuple):
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
+    disturbance_names: tuple[str, ...]
     dt: float
 
 
@@ -40,6 +41,7 @@ class Dataset:
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
+    disturbance_names: tuple[str, ...]
     dt: float
     periods: np.ndarray  # of each column of the logs, and 0 if it is no wrapped angle
     clipping: np.ndarray  # (2, columns): readings at or beyond these are not believed
@@ -47,8 +49,18 @@ class Dataset:
     sample: Log
     sampled: bool  # whether the sample leaves rows out
 
+    @property
+    def driver_names(self) -> tuple[str, ...]:
+        """Of the columns of a log's u."""
+        return self.input_names + self.disturbance_names
+
+    @property
+    def chains(self) -> int:
+        """One for each input, or for each output if those are fewer."""
+        return min(len(self.input_names), len(self.output_names or self.input_names))
+
     def chunks(self) -> Iterator[Chunk]:
-        layout = Layout(self.state_names, self.input_names, self.output_names, self.dt)
+        layout = layout_of(self)
         turns = sampled_parts(len(self.parts))
         for index, part in enumerate(self.parts):
             check_layout(part, index, layout)
@@ -74,7 +86,7 @@ def dataset_of(data: Trajectories | Sequence[Trajectories]) -> Dataset:
     sample = joined(samples)
     if len(parts) == 1:
         parts[0].check_columns()
-    check_size(sample, layout)
+    check_size(sample)
     if len(parts) > 1:
         check_columns(sample, layout)
     names = layout.state_names + layout.output_names
@@ -90,35 +102,35 @@ def sampled_parts(count: int) -> dict[int, int]:
     return {int(index): turn for turn, index in enumerate(picks)}
 
 
+def layout_of(data: Trajectories | Dataset) -> Layout:
+    return Layout(data.state_names, data.input_names, data.output_names, data.disturbance_names, data.dt)
+
+
 def check_layout(part: object, index: int, expected: Layout | None) -> Layout:
     if not isinstance(part, Trajectories):
         raise not_trajectories(part)
-    own = Layout(part.state_names, part.input_names, part.output_names, part.dt)
-    if expected and (own[:3] != expected[:3] or abs(own.dt / expected.dt - 1) > SAME_RATE):
+    own = layout_of(part)
+    if expected and (own[:-1] != expected[:-1] or abs(own.dt / expected.dt - 1) > SAME_RATE):
         raise KGFLError(
-            f"Data set {index + 1} has signals {list(own[:3])} every {own.dt:g} s, but the first has "
-            f"{list(expected[:3])} every {expected.dt:g} s. Give logs of the same signals at the same rate."
+            f"Data set {index + 1} has signals {list(own[:-1])} every {own.dt:g} s, but the first has "
+            f"{list(expected[:-1])} every {expected.dt:g} s. Give logs of the same signals at the same rate."
         )
     return expected or own
 
 
-def check_size(sample: Log, layout: Layout) -> None:
+def check_size(sample: Log) -> None:
     if (intervals := len(sample.u) - len(sample.starts)) < MIN_INTERVALS:
         raise KGFLError(
             f"The data has {intervals} intervals, and a fit needs at least {MIN_INTERVALS}. Record more."
-        )
-    if 0 < len(layout.output_names) < len(layout.input_names):
-        raise KGFLError(
-            f"There are {len(layout.output_names)} outputs and {len(layout.input_names)} inputs. Give an "
-            "output for each input, or the full state and no output. A signal that you measure but cannot "
-            "set is a disturbance, and no input."
         )
 
 
 def check_columns(sample: Log, layout: Layout) -> None:
     """One file of many may hold a constant column, but not all of them together."""
     x, y = np.split(sample.values, [len(layout.state_names)], axis=1)
-    for kind, values, names in zip(("state", "input", "output"), (x, sample.u, y), layout[:3], strict=True):
+    u, d = np.split(sample.u, [len(layout.input_names)], axis=1)
+    kinds = "state", "input", "output", "disturbance"
+    for kind, values, names in zip(kinds, (x, u, y, d), layout[:-1], strict=True):
         if names and (fault := column_fault(kind, values, names, np.arange(len(values)))):
             raise KGFLError(fault)
 

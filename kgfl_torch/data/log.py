@@ -18,7 +18,7 @@ CHUNK_ROWS = 2**15
 
 @dataclass(frozen=True)
 class Log:
-    """Rows of unbroken runs. `values` holds the states and then the outputs."""
+    """Rows of unbroken runs. `values` holds the states and outputs, `u` the inputs and disturbances."""
 
     values: np.ndarray
     u: np.ndarray
@@ -170,7 +170,7 @@ class Blocks:
         first, last = np.searchsorted(self.edges, [start, stop])
         return Log(
             np.stack([column for signal in signals for column in signal.T]).T,  # each column contiguous
-            data.u[rows],
+            data.u[rows] if data.d is None else np.hstack([data.u[rows], data.d[rows]]),
             None if data.t is None else data.t[rows],
             data.dt,
             np.append(0, inner - start),

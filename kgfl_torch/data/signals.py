@@ -14,7 +14,7 @@ from kgfl_torch.data.runs import Runs, chunks
 from kgfl_torch.errors import KGFLError
 
 SHAPES = "(samples,), (samples, width), (runs, samples, width) or a list of runs"
-NAME_OPTIONS = {"x": "state_names", "u": "input_names", "y": "output_names"}
+NAME_OPTIONS = {"x": "state_names", "u": "input_names", "y": "output_names", "d": "disturbance_names"}
 
 
 @dataclass
@@ -29,7 +29,7 @@ class Signal:
 def gather(
     given: dict[str, Any], names: dict[str, Any], t: Any, dt: Any = None, time_unit: str | None = None
 ) -> RawLog:
-    """The log of the user's x, y and u, with its clock in seconds."""
+    """The log of the user's x, y, u and d, with its clock in seconds."""
     given = {label: value for label, value in given.items() if value is not None}
     leader = next(iter(given))
     count = len(given[leader]) if _holds_runs(given[leader], given["u"]) else None
@@ -39,6 +39,8 @@ def gather(
         _check_upright(leader, signals[leader], signals["u"])
     values = {label: _align(label, signal, leader, lengths) for label, signal in signals.items()}
     labels = {label: _names(label, names[label], signals.get(label)) for label in NAME_OPTIONS}
+    if "d" in values:  # it drives the plant as an input does, and is mended as one
+        values["u"], labels["u"] = np.hstack([values["u"], values.pop("d")]), labels["u"] + labels["d"]
     check_distinct(labels, values)
     if t is None:
         return RawLog(values, labels, None, lengths, positive("dt", dt))
@@ -220,11 +222,11 @@ def _align(label: str, signal: Signal, leader: str, lengths: np.ndarray) -> np.n
             f"Give both the same runs, as {SHAPES}."
         )
     short = lengths - signal.lengths
-    for run in np.flatnonzero((short < 0) | (short > (label == "u")))[:1]:
+    for run in np.flatnonzero((short < 0) | (short > (label in "ud")))[:1]:
         where = f" in run {run + 1}" if len(lengths) > 1 else ""
         raise KGFLError(
             f"{leader} has {lengths[run]} rows{where} but {label} has {signal.lengths[run]}: "
-            f"it needs as many{', or one fewer' if label == 'u' else ''}. "
+            f"it needs as many{', or one fewer' if label in 'ud' else ''}. "
             "Time runs down the rows, so transpose an array in which it runs across."
         )
     if not short.any():

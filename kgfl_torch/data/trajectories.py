@@ -27,19 +27,20 @@ ANGLES_NOTE = "Taken as wrapped angles"
 
 
 class Trajectories:
-    """Runs of a plant: its states `x` or outputs `y` or both, and its inputs `u`.
+    """Runs of a plant: its states `x` or outputs `y` or both, its inputs `u` and any disturbances `d`.
 
     A signal is (samples,), (samples, width), (runs, samples, width) or a list of runs, as NumPy arrays,
     tensors or pandas objects. `u` may have one row fewer: row k acts from sample k to sample k + 1.
+    `d` is shaped like `u`, and holds what acts on the plant and is measured, but cannot be set.
     Give either the stamps `t` or the interval `dt`, in seconds. Stamps may have another `time_unit`.
     `angles` names the wrapped angles, or maps names to periods other than 2 pi. By default they are detected.
     NaN is an empty cell: signals that have their own clocks are brought onto that of the slowest sensor.
 
     Attributes:
-        x, y, u: (P, n), (P, p) and (P, m), finite float64, all runs end to end. `x` or `y` may be None.
+        x, y, u, d: (P, width), finite float64, all runs end to end. Those that were not given are None.
         t, dt: the stamps (P,), or None if the clock is uniform; and the typical step.
         starts, stops: run i is rows `starts[i]:stops[i]`, unbroken and at least 2 rows long.
-        state_names, input_names, output_names: one name a column.
+        state_names, input_names, output_names, disturbance_names: one name a column.
         periods: the period of each wrapped angle, by name. The values stay as they were logged.
         clipped: the bounds (low, high) at which a sensor sticks, by name. A free side is infinite.
             Those rows are kept, since the input still acts in them.
@@ -54,11 +55,13 @@ class Trajectories:
         u: Any = None,
         *,
         y: Any = None,
+        d: Any = None,
         t: Any = None,
         dt: float | None = None,
         state_names: Names | None = None,
         input_names: Names | None = None,
         output_names: Names | None = None,
+        disturbance_names: Names | None = None,
         angles: Angles | None = None,
         time_unit: str | None = None,
     ) -> None:
@@ -69,8 +72,8 @@ class Trajectories:
             raise KGFLError(f"Give either the time stamps t or the sampling interval dt; got {got}.")
         if time_unit is not None and t is None:
             raise KGFLError("time_unit is the unit of the stamps t. Give dt in seconds, without it.")
-        names = {"x": state_names, "u": input_names, "y": output_names}
-        self._settle(gather({"x": x, "y": y, "u": u}, names, t, dt, time_unit), angles)
+        names = {"x": state_names, "u": input_names, "y": output_names, "d": disturbance_names}
+        self._settle(gather({"x": x, "y": y, "u": u, "d": d}, names, t, dt, time_unit), angles)
         self.check_columns()
         for note in self.notes:
             warnings.warn(note, KGFLWarning, stacklevel=3)
@@ -97,11 +100,14 @@ class Trajectories:
             log.cut_at_seams(periods)
             self.clipped = find_clipping(log, periods)
             dt = log.dt if log.t is None else clock.steady_step(log.t, log.runs)
-        self.state_names, self.input_names, self.output_names = (log.names[label] for label in "xuy")
+        self.state_names, self.output_names, self.disturbance_names = (log.names[label] for label in "xyd")
+        m = len(log.names["u"]) - len(self.disturbance_names)
+        self.input_names = log.names["u"][:m]
         self.periods = periods
         self.t = log.t if dt is None else None
         self.dt = dt or clock.typical_step(np.asarray(log.t), log.runs)
-        self.x, self.y, self.u = log.values.get("x"), log.values.get("y"), log.values["u"]
+        self.x, self.y, self.u = log.values.get("x"), log.values.get("y"), log.values["u"][:, :m]
+        self.d = log.values["u"][:, m:] if self.disturbance_names else None
         self._keep(log.runs)
         if log.lone_rows:
             log.repair(f"Dropped {log.lone_rows} run(s) of a single row")
@@ -109,18 +115,19 @@ class Trajectories:
         self.repairs = tuple(note for note, is_repair in log.notes.items() if is_repair)
 
     def _keep(self, runs: Runs) -> None:
-        self.x, self.y, self.t = (
-            None if part is None else runs.take(part) for part in (self.x, self.y, self.t)
+        self.x, self.y, self.d, self.t = (
+            None if part is None else runs.take(part) for part in (self.x, self.y, self.d, self.t)
         )
         self.u = runs.take(self.u)
         tiling = Runs.tiling(runs.lengths)
         self.starts, self.stops = tiling.starts, tiling.stops
 
     def check_columns(self) -> None:
-        """Refuse a constant column, and states, inputs or outputs that are linearly dependent."""
+        """Refuse a constant column, and signals of one kind that are linearly dependent."""
         sample = Runs(self.starts, self.stops).sample()
         for kind, values, names in [
             ("input", self.u, self.input_names),
+            ("disturbance", self.d, self.disturbance_names),
             ("state", self.x, self.state_names),
             ("output", self.y, self.output_names),
         ]:
@@ -156,6 +163,7 @@ class Trajectories:
 
     def __repr__(self) -> str:
         signals = {"states": self.state_names, "inputs": self.input_names, "outputs": self.output_names}
+        signals["disturbances"] = self.disturbance_names
         parts = [
             f"{len(self)} rows in {len(self.starts)} run(s)",
             f"dt{'=' if self.t is None else '~'}{self.dt:.6g}",

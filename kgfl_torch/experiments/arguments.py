@@ -24,7 +24,18 @@ from kgfl_torch.options import Options
 
 LOG = logging.getLogger(__name__)
 MOST_VALIDATED_ROWS = 50_000
-COLUMN_OPTIONS = ("inputs", "states", "outputs", "time", "run", "angles", "sheet", "path", "test")
+COLUMN_OPTIONS = (
+    "inputs",
+    "states",
+    "outputs",
+    "disturbances",
+    "time",
+    "run",
+    "angles",
+    "sheet",
+    "path",
+    "test",
+)
 GAIN_OPTIONS = {"bandwidth", "poles", "Q", "R"}
 
 

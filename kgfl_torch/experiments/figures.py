@@ -14,6 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from kgfl_torch.analysis.validation import columns
+from kgfl_torch.control.learned_plant import determinant
 from kgfl_torch.control.parts.inversion import Inversion
 from kgfl_torch.control.references import spread_over_data
 from kgfl_torch.control.rehearsal import Rehearsal
@@ -234,13 +235,13 @@ def eta(model: Linearization, states: np.ndarray) -> Figure:
     entries: dict[str, Any] = {}
     if not pairs:
         x = np.linspace(low, high, 200)
-        entries[label] = axes[0].plot(x[:, 0], np.linalg.det(model.eta(x)), color=LEARNED)[0]
+        entries[label] = axes[0].plot(x[:, 0], determinant(model.eta(x)), color=LEARNED)[0]
         axes[0].axhline(0, color=TRUE, lw=0.8)
         axes[0].set(xlabel=model.state_names[0], ylabel=label)
     for ax, (i, j) in zip(axes, pairs, strict=False):
         x = np.tile(point, (120, 120, 1))
         x[..., i], x[..., j] = np.meshgrid(*np.linspace(low[[i, j]], high[[i, j]], 120).T)
-        values, grid = np.linalg.det(model.eta(x)), (x[..., i], x[..., j])
+        values, grid = determinant(model.eta(x)), (x[..., i], x[..., j])
         top = np.nanmax(abs(values), initial=1e-300, where=np.isfinite(values))
         mesh = ax.pcolormesh(*grid, values, cmap="RdBu", norm=Normalize(-1.7 * top, 1.7 * top))
         bar = figure.colorbar(mesh, label=label)
@@ -263,9 +264,9 @@ def eta(model: Linearization, states: np.ndarray) -> Figure:
 def unsafe(model: Linearization, x: np.ndarray) -> np.ndarray:
     """Where the controller's guard would act, or the loop would have to cross such a place."""
     values = np.nan_to_num(model.eta(x), posinf=0, neginf=0)
-    crossed = np.linalg.det(values) * np.linalg.det(model.eta(np.array(model.operating_point))) <= 0
+    crossed = determinant(values) * determinant(model.eta(np.array(model.operating_point))) <= 0
     if not model.typical_eta.any(1).all():
         return np.ones_like(crossed)
-    inversion = Inversion.of(model, spread_over_data(model))
+    inversion = Inversion.of(model.undisturbed(), spread_over_data(model))
     scaled = values * inversion.reach / np.array(inversion.authority)[:, None]
     return crossed | (np.linalg.svd(scaled, compute_uv=False)[..., -1] < inversion.floor)

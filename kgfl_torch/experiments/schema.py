@@ -46,6 +46,7 @@ class File:
     inputs: Any = text("column names, such as [torque]")
     states: Any = text("such as [pos,vel]")
     outputs: Any = text("beside the states, or in their place")
+    disturbances: Any = text("measured, but not set by the controller")
     time: str | None = text("the column of time stamps; by default, each signal's own clock")
     dt: float | None = option(None, "the sampling interval in seconds, in place of time", 0)
     run: str | None = text("a column that numbers the runs")

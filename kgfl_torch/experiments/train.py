@@ -112,7 +112,8 @@ def solver_of(settings: Settings, folder: Path) -> Any:
         design = [options.get(key) for key in ("poles", "Q", "R")]
         if checked_bandwidth(options.get("bandwidth"), design) is None:
             feedback_gain(Chains(degrees, options.get("integral") is True, None), *design)
-        input_limits(options.get("limits"), len(degrees))
+        if sample.u.shape[1] == len(degrees):  # further columns may be inputs or disturbances
+            input_limits(options.get("limits"), len(degrees))
         try:
             return training(problem, sample, data)
         except SystemExit as stop:  # how Lightning answers Ctrl-C and SIGTERM, the latter with status 0

@@ -126,12 +126,12 @@ class AuxiliaryRegression:
         left = min(share, free_share([self.windows.mean(richer)], inputs))
         return left * left / share  # a share that is still falling would fall further
 
-    def novelty(self) -> float:
-        """The same for the inputs' rates, against the state and the inputs.
+    def novelty(self, inputs: int) -> float:
+        """The same for the rates of the first `inputs`, against the state and the inputs.
 
         With outputs alone, u = k(y, y') passes for a plant y' = f(y) + g u, but then u foretells itself.
         """
-        inner = self.windows.u[:-1].lerp(self.windows.u[1:], 0.5)
+        inner = self.windows.u[:-1].lerp(self.windows.u[1:], 0.5)[:, :inputs]
         rates = self.windows.rate(torch.cat([inner[:1], inner, inner[-1:]]))
         follows = self.windows.first.diff() == stride(self.windows.length)
         inside = (follows[:-1] & follows[1:]).nonzero()[:, 0] + 1  # away from the ends of a run

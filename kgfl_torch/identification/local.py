@@ -43,7 +43,10 @@ class Linearizer:
     def __init__(
         self, rows: Sequence[Regression], regressors: Regressors, input_scale: np.ndarray, noise: float = 0.0
     ) -> None:
-        """`noise` is the relative error of the log, if the rows were fitted to a copy without it."""
+        """`noise` is the relative error of the log, if the rows were fitted to a copy without it.
+
+        Columns beyond those of `input_scale` are disturbances, and stay at their centres.
+        """
         self.features, self.input_scale = regressors.features, input_scale
         self.scale = np.array(self.features.space.scale)
         self.speeds = np.array([row.total for row in rows]) / self.scale
@@ -61,7 +64,8 @@ class Linearizer:
 
     def at(self, x: np.ndarray) -> LocalModel:
         values, slopes = value_and_slopes(self.features, torch.from_numpy(x), self.copies[0].any(axis=(0, 1)))
-        f, g = self.copies[:, :, MEAN], self.copies[:, :, DRIVEN:] * self.input_scale[:, None]
+        f = self.copies[:, :, MEAN]
+        g = self.copies[:, :, DRIVEN : DRIVEN + len(self.input_scale)] * self.input_scale[:, None]
         B = g @ values
         u = -np.linalg.lstsq(B[0] / self.speeds[:, None], f[0] @ values / self.speeds, rcond=1e-6)[0]
         drift = f[0] @ values + B[0] @ u

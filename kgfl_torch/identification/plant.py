@@ -122,7 +122,7 @@ def identify(sample: Sample, point: np.ndarray, options: Options) -> Identificat
         selection = (
             selection if library is selection.library else selected(sample, given, input_centre, library)
         )
-    linearizer = Linearizer(selection.rows, selection.regressors, input_scale)
+    linearizer = Linearizer(selection.rows, selection.regressors, input_scale[: sample.inputs])
     fields = fields_of(selection, input_centre)
     return Identification(
         space, point, input_scale, excitation, acting, *selection, fields, linearizer, linearizer.at(point)
@@ -131,7 +131,9 @@ def identify(sample: Sample, point: np.ndarray, options: Options) -> Identificat
 
 def excitation_of(sample: Sample) -> float:
     auxiliary = sample.auxiliary
-    excitation = min(auxiliary.excitation, auxiliary.novelty() if sample.sampling.degrees else 1.0)
+    excitation = min(
+        auxiliary.excitation, auxiliary.novelty(sample.inputs) if sample.sampling.degrees else 1.0
+    )
     if excitation < NO_EXCITATION:
         raise KGFLError(INSEPARABLE.format(how="only", share=100 * excitation))
     return excitation
@@ -222,7 +224,7 @@ def fields_of(selection: Selection, input_centre: Tensor) -> Fields:
 
 
 def check_inputs_act(acting: np.ndarray, names: Sequence[str], plant: Identification) -> None:
-    if acting.all():
+    if acting[: len(names)].all():  # a disturbance is free to have no effect
         return
     if plant.excitation < WEAK_EXCITATION:
         raise KGFLError(INSEPARABLE.format(how="almost", share=100 * plant.excitation))

@@ -63,9 +63,10 @@ class Regressors:
     def rate_size(self, K: np.ndarray) -> float:
         return max(float(np.linalg.norm(self.table[:, RATE] @ K)), 1e-300)
 
-    def input_effect(self, fit: Regression) -> float:
-        """The RMS of the fit's terms in u."""
-        return float(np.linalg.norm(np.tensordot(self.table[:, DRIVEN:], fit.coefficients[DRIVEN:])))
+    def input_effect(self, fit: Regression, columns: slice = slice(None)) -> float:
+        """The RMS of the fit's terms in these columns of u."""
+        driven, gains = self.table[:, DRIVEN:][:, columns], fit.coefficients[DRIVEN:][columns]
+        return float(np.linalg.norm(np.tensordot(driven, gains)))
 
     def mask(self, means: np.ndarray, driven: np.ndarray | bool = False) -> np.ndarray:
         mask = np.zeros(self.shape, bool)

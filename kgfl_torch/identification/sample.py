@@ -43,6 +43,11 @@ class Sample:
         return self.auxiliary.windows
 
     @property
+    def inputs(self) -> int:
+        """How many of the columns of u a controller can set."""
+        return self.windows.u.shape[1] - self.sampling.disturbances
+
+    @property
     def states(self) -> Tensor:
         return self.auxiliary.states
 
@@ -63,8 +68,8 @@ class Sample:
 def choose_sampling(dataset: Dataset, options: Options) -> Sample:
     """The hold, delay and window that explain the rates best, and from outputs alone, their derivatives."""
     log, (centres, periods) = dataset.sample, angles_of(dataset)
-    degrees = options.degrees(len(dataset.input_names), len(dataset.state_names))
-    further = len(dataset.output_names) - len(dataset.input_names)  # sensors that are not steered
+    degrees = options.degrees(dataset.chains, len(dataset.state_names))
+    further = len(dataset.output_names) - dataset.chains  # sensors that are not steered
     start = Sampling(
         states=len(dataset.state_names or dataset.output_names),
         degrees=() if dataset.state_names else degrees or (),
@@ -73,6 +78,7 @@ def choose_sampling(dataset: Dataset, options: Options) -> Sample:
         window=int(options.window or 1),
         reach=int(np.clip(log.typical_steps // 40, 1, 6)),
         scheme=options.scheme,
+        disturbances=len(dataset.disturbance_names),
     )
     tuner = Tuner(log.within(dataset.clipping).wrapped(centres, periods), options.free_timing)
     if not dataset.state_names and (degrees is None or further):

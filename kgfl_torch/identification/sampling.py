@@ -1,7 +1,7 @@
 """How samples stand for continuous signals: the input's shape and delay, and an output's derivatives."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -31,6 +31,7 @@ class Sampling:
     window: int = 1
     reach: int = 1  # samples on each side that interpolate a smooth signal
     scheme: str = "trapezoid"
+    disturbances: int = 0  # the last columns of u, which the delay leaves alone
 
     def windows(self, log: Log, margins: Margins = (0, 0)) -> Windows:
         log = log.regular() if self.degrees else log
@@ -59,7 +60,10 @@ class Sampling:
         return np.stack(columns, axis=1)
 
     def inputs(self, log: Log) -> torch.Tensor:
-        return torch.from_numpy(shifted_sum(log.u, *self._taps())[:-1])
+        u = shifted_sum(log.u, *self._taps())
+        if count := self.disturbances:
+            u[:, -count:] = shifted_sum(log.u[:, -count:], *self._prompt._taps())
+        return torch.from_numpy(u[:-1])
 
     @property
     def logged(self) -> np.ndarray:
@@ -76,7 +80,13 @@ class Sampling:
         (taps, first_tap), (stencil, first_sample) = self._taps(), self._stencil(0)
         before = max(-first_tap, self._reach - 1 - first_sample)
         after = max(first_tap + len(taps) - 2, self._reach - 2 + first_sample + len(stencil))
+        if self.disturbances:
+            before, after = map(max, (before, after), self._prompt.margins)
         return before, after
+
+    @property
+    def _prompt(self) -> "Sampling":
+        return replace(self, delay=0.0, disturbances=0)
 
     @property
     def _order(self) -> int:

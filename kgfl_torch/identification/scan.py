@@ -30,7 +30,7 @@ class Scan:
     def __init__(self, dataset: Dataset, sample: Sample) -> None:
         self._dataset, self._sample, self._finished = dataset, sample, False
         self._region, self._spikes = Region.around(sample.states), 0
-        self._inputs = np.array([[np.inf], [-np.inf]]).repeat(len(dataset.input_names), axis=1)
+        self._inputs = np.array([[np.inf], [-np.inf]]).repeat(len(dataset.driver_names), axis=1)
         self._notes: dict[str, bool] = {}  # whether each is a repair
 
     def __iter__(self) -> Iterator[Windows]:

@@ -22,6 +22,7 @@ def read(
     inputs: Names | None = None,
     states: Names | None = None,
     outputs: Names | None = None,
+    disturbances: Names | None = None,
     time: str | None = None,
     dt: float | None = None,
     run: str | None = None,
@@ -37,6 +38,7 @@ def read(
 
     Args:
         inputs, states, outputs: the columns, which name the signals. Give inputs, and states or outputs.
+        disturbances: columns that act on the plant and are measured, but cannot be set.
         time, dt: the column of time stamps, or the sampling interval in seconds. With neither, each signal's
             own clock is used: a column such as `time`, `time_ms` or `timestamp`, or a stored interval.
         run: a column whose value changes from run to run.
@@ -46,7 +48,9 @@ def read(
         encoding: of a text file, when its names come out wrong.
         sheet: of a workbook, when several sheets have the columns.
     """
-    request = Request(inputs, states, outputs, time, dt, run, angles, time_unit, decimal, encoding, sheet)
+    request = Request(
+        inputs, states, outputs, disturbances, time, dt, run, angles, time_unit, decimal, encoding, sheet
+    )
     return _read(find_files(path), request, {})
 
 
@@ -57,6 +61,7 @@ def stream(
     inputs: Names | None = None,
     states: Names | None = None,
     outputs: Names | None = None,
+    disturbances: Names | None = None,
     time: str | None = None,
     dt: float | None = None,
     run: str | None = None,
@@ -67,7 +72,9 @@ def stream(
     sheet: str | None = None,
 ) -> Sequence[Trajectories]:
     """Like `read`, with one item a file. A file is read each time that it is asked for, and not kept."""
-    request = Request(inputs, states, outputs, time, dt, run, angles, time_unit, decimal, encoding, sheet)
+    request = Request(
+        inputs, states, outputs, disturbances, time, dt, run, angles, time_unit, decimal, encoding, sheet
+    )
     files = find_files(path)
     check_size(max(file.stat().st_size for file in files), "The largest file")
     return _Stream(files, request, {})

@@ -60,7 +60,7 @@ def assemble(files: list[Path], request: Request, units: Units) -> Trajectories:
             runs.setdefault(label, []).extend(parts)
     with _about(everything):
         t = runs.pop("t", None)
-        log = gather(runs, {label: names.get(label) for label in "xuy"}, t, request.dt, "s")
+        log = gather(runs, {label: names.get(label) for label in "xuyd"}, t, request.dt, "s")
         data = Trajectories._from_log(log, request.angles)
     source = f"{files[0].name}: " if len(files) == 1 else ""
     data.notes = (*repairs, *notes, *(source + note for note in data.notes))
@@ -142,7 +142,7 @@ def _topics_across(contents: list[Content], request: Request) -> list[Topic]:
 
 
 def _by_role(table: Topic, request: Request) -> tuple[dict[str, list[np.ndarray]], dict[str, list[str]]]:
-    """The runs of x, y, u and t, as far as they were asked for, and the names of their columns."""
+    """The runs of x, y, u, d and t, as far as they were asked for, and the names of their columns."""
     runs, names = {} if table.t is None else {"t": table.t}, {}
     for label, asked in request.roles.items():
         columns = [table.signals[name] for name in asked]

@@ -66,6 +66,7 @@ class Request:
     inputs: Names | None = None
     states: Names | None = None
     outputs: Names | None = None
+    disturbances: Names | None = None
     time: str | None = None
     dt: float | None = None
     run: str | None = None
@@ -77,13 +78,14 @@ class Request:
     among: str | None = None
 
     def __post_init__(self) -> None:
-        for option in "states", "outputs", "inputs":
+        for option in "states", "outputs", "inputs", "disturbances":
             given = getattr(self, option)
             setattr(self, option, () if given is None else as_names(option, given))
         self.roles = {
             "x": (*(self.states or ()),),
             "y": (*(self.outputs or ()),),
             "u": (*(self.inputs or ()),),
+            "d": (*(self.disturbances or ()),),
         }
         if not self.inputs or not (self.states or self.outputs):
             raise KGFLError("Name the columns to read: inputs=[...], and states=[...] or outputs=[...].")
@@ -101,7 +103,7 @@ class Request:
         if self.decimal not in (None, ".", ","):
             raise KGFLError(f"decimal must be '.' or ',', but it is {self.decimal!r}.")
         outputs = [name for name in self.roles["y"] if name not in self.roles["x"]]
-        self.signals = [*self.roles["x"], *outputs, *self.roles["u"]]
+        self.signals = [*self.roles["x"], *outputs, *self.roles["u"], *self.roles["d"]]
         self.names = self.signals + [name for name in (self.time, self.run) if name is not None]
 
     def find(self, name: str, labels: Sequence[str]) -> list[int]:

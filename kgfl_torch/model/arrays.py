@@ -1,6 +1,7 @@
 """NumPy in gives NumPy out, and a tensor gives a tensor with its gradients."""
 
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,14 @@ def as_tensor(value: Any, names: Sequence[str], like: Tensor) -> Tensor:
     if tensor.shape[-1:] != (len(names),):
         raise KGFLError(f"{expected}, but got shape {tuple(tensor.shape)}. Put them along the last axis.")
     return tensor.to(like)
+
+
+def disturbances(d: Any, names: Sequence[str], like: Tensor) -> Tensor:
+    """As `as_tensor`. A lone disturbance may be a plain number."""
+    if not names:
+        raise KGFLError("This model has no measured disturbances. Leave out d, or fit on data that has them.")
+    lone = isinstance(d, Real) or getattr(d, "ndim", None) == 0
+    return as_tensor((d[None] if isinstance(d, Tensor) else [d]) if lone else d, names, like)
 
 
 def in_kind(function: Callable[[Tensor], Tensor], value: Any, names: Sequence[str], like: Tensor) -> Any:

@@ -25,6 +25,8 @@ def check_description(description: dict[str, Any]) -> None:
             raise ValueError(f"its {name} is not one number for each state")
     if not _conforms(degrees, list[int]) or not 0 < min(degrees, default=0) <= sum(degrees) <= states:
         raise ValueError(f"its relative degree {degrees!r:.40} does not suit {states} states")
+    if len(degrees) > len(signals["input_names"]):
+        raise ValueError("it has more chains than inputs")
     if not (0 < signals["dt"] < math.inf and math.isfinite(signals["delay"])):
         raise ValueError("its interval or its delay is no time")
 

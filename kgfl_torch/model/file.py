@@ -188,7 +188,7 @@ def rebuild(
         return {key: tuple(v) if isinstance(v, list) else v for key, v in description[section].items()}
 
     space, signals = Space(**tuples("space")), Signals(**tuples("signals"))
-    centre = torch.zeros(len(signals.input_names), dtype=torch.float64)
+    centre = torch.zeros(len(signals.input_names + signals.disturbance_names), dtype=torch.float64)
     bounds, field_bounds = (tuple(map(tuple, pairs)) for pairs in description["bounds"])
     fields = Fields(build_features(description["field_features"], space, field_bounds, modules), centre)
     features = build_features(description["features"], space, bounds, modules)
@@ -201,7 +201,11 @@ def rebuild(
     eigenvalues = [complex(*pair) for pair in description["diagnosis"]["zero_dynamics"]]
     findings = [Finding(**finding) for finding in description["diagnosis"]["findings"]]
     diagnosis = Diagnosis(**description["diagnosis"] | {"zero_dynamics": eigenvalues, "findings": findings})
-    region, ranges, gains = Region(len(space.names)), centre.new_zeros(2, m), centre.new_zeros(m, m)
+    region, ranges, gains = (
+        Region(len(space.names)),
+        centre.new_zeros(2, m),
+        centre.new_zeros(len(degrees), m),
+    )
     curve = (
         InputCurve(tensors["curve.nodes"].double(), tensors["curve.values"].double())
         if "curve.nodes" in tensors

@@ -24,6 +24,9 @@ class InputCurve(nn.Module):
         self.register_buffer("nodes", nodes)
         self.register_buffer("values", values)
 
+    def __getitem__(self, inputs: slice) -> "InputCurve":
+        return InputCurve(self.nodes[inputs], self.values[inputs])
+
     def inverse(self) -> "InputCurve":
         return InputCurve(self.values, self.nodes)
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from kgfl_torch.errors import KGFLError, checked_keywords
-from kgfl_torch.model.arrays import as_tensor, in_kind
+from kgfl_torch.model.arrays import as_tensor, disturbances, in_kind
 from kgfl_torch.model.brunovsky import brunovsky
 from kgfl_torch.model.diagnosis import Diagnosis
 from kgfl_torch.model.input_curve import InputCurve
@@ -37,6 +37,7 @@ class Signals:
     dt: float
     hold: str = "held"  # or "smooth"
     delay: float = 0.0  # of the input, in samples
+    disturbance_names: tuple[str, ...] = ()
 
 
 class Bands(NamedTuple):
@@ -73,8 +74,8 @@ class Linearization(nn.Module):
         self.signals, self.diagnosis, self.curve = signals, diagnosis, curve
         self.uncertainty = Uncertainty(transform, []) if uncertainty is None else uncertainty
         self.operating_point = tuple(operating_point or transform.features.space.centre)
-        self.register_buffer("input_range", input_range)  # (2, m), the least and greatest in the data
-        self.register_buffer("typical_eta", typical_eta)  # (m, m), the RMS over the data
+        self.register_buffer("input_range", input_range)  # the least and greatest of each u and d in the data
+        self.register_buffer("typical_eta", typical_eta)  # their gains on each chain, as RMS over the data
 
     def __repr__(self) -> str:
         features, warnings = self.transform.features, len(self.diagnosis.warnings)
@@ -83,6 +84,7 @@ class Linearization(nn.Module):
             "states": ", ".join(self.state_names),
             "inputs": f"{', '.join(self.input_names)} ({self.hold}, every {self.signals.dt:.4g} s, "
             f"{self.delay:.3g} samples late)",
+            **({"disturbances": ", ".join(self.disturbance_names)} if self.disturbance_names else {}),
             "relative degree": ", ".join(map(str, self.relative_degree)),
             "operating point": point,
             "terms": f"{len(features.names)}, with z in the {self.transform.form} form",
@@ -102,6 +104,10 @@ class Linearization(nn.Module):
     @property
     def input_names(self) -> tuple[str, ...]:
         return self.signals.input_names
+
+    @property
+    def disturbance_names(self) -> tuple[str, ...]:
+        return self.signals.disturbance_names
 
     @property
     def hold(self) -> str:
@@ -126,22 +132,35 @@ class Linearization(nn.Module):
         """(..., sum of the relative degrees). A given output comes first in its chain."""
         return self._at(self.transform.z, x)
 
-    def zeta(self, x: Any) -> Any:
-        """(..., m)"""
-        return self._at(lambda x: self.transform.input_map(x)[0], x)
+    def zeta(self, x: Any, d: Any = None) -> Any:
+        """(..., chains), under the measured disturbances d. By default they are at their usual values."""
+        drivers = self._drivers(torch.zeros_like(self.transform.input_centre[: len(self.input_names)]), d)
+
+        def zeta(x: Tensor) -> Tensor:
+            offset, gains = self.transform.input_map(x)
+            return (
+                offset + torch.linalg.vecdot(gains, drivers[..., None, :])
+                if self.disturbance_names
+                else offset
+            )
+
+        return self._at(zeta, x)
 
     def eta(self, x: Any) -> Any:
-        """(..., m, m), a row for each chain and a column for each input."""
-        return self._at(lambda x: self.transform.input_map(x)[1], x)
+        """(..., chains, m), with a column for each input."""
+        return self._at(lambda x: self.transform.input_map(x)[1][..., : len(self.input_names)], x)
 
     def input_curve(self, u: Any) -> Any:
         """What eta multiplies, (..., m). It is u itself, unless an input does not enter linearly."""
-        return in_kind(self.curve or torch.clone, u, self.input_names, self.transform.K)
+        curve = self.curve[: len(self.input_names)] if self.curve else torch.clone
+        return in_kind(curve, u, self.input_names, self.transform.K)
 
     def bands(self, x: Any) -> Bands:
         """Where zeta and eta lie with 95 % confidence, if the model's terms are the right ones."""
         if not len(self.uncertainty):
             raise KGFLError("This model has no standard errors. Fit again, with a fixed dictionary.")
+        if self.disturbance_names:
+            return self.undisturbed().bands(x)
 
         def band(x: Tensor, k: int) -> Tensor:
             value, error = self.transform.input_map(x)[k], self.uncertainty.of_input_map(self.transform, x)[k]
@@ -154,10 +173,10 @@ class Linearization(nn.Module):
         wrap = self.transform.features.wrapped
         return self._at(lambda x: self.region.contains(wrap(x)), x)
 
-    def derivative(self, x: Any, u: Any) -> Any:
+    def derivative(self, x: Any, u: Any, d: Any = None) -> Any:
         """x' of the learned plant: z' = A z + B v, with the learned fields for what z leaves open."""
-        inputs = self.input_curve(as_tensor(u, self.input_names, self.transform.K))
-        return self._at(lambda x: self._derivative(x, inputs), x)
+        drivers = self._drivers(self.input_curve(as_tensor(u, self.input_names, self.transform.K)), d)
+        return self._at(lambda x: self._derivative(x, drivers), x)
 
     @checked_keywords
     def controller(
@@ -197,6 +216,17 @@ class Linearization(nn.Module):
         model.input_range, model.curve = self.curve(self.input_range), None
         return model
 
+    def undisturbed(self) -> "Linearization":
+        """The same plant with its measured disturbances held at their usual values."""
+        if not self.disturbance_names:
+            return self
+        model, m = copy.deepcopy(self), len(self.input_names)
+        model.transform, model.fields = model.transform.of_inputs(m), model.fields.of_inputs(m)
+        model.input_range, model.typical_eta = model.input_range[:, :m], model.typical_eta[:, :m]
+        model.uncertainty.J, model.curve = model.uncertainty.J[:, :, :m], model.curve and model.curve[:m]
+        model.signals = replace(model.signals, disturbance_names=())
+        return model
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model as safetensors, atomically. `kgfl_torch.load` reads it back."""
         from kgfl_torch.model.file import save
@@ -206,15 +236,30 @@ class Linearization(nn.Module):
     def _at(self, function: Callable[[Tensor], Tensor], x: Any) -> Any:
         return in_kind(function, x, self.state_names, self.transform.K)
 
+    def _drivers(self, u: Tensor, d: Any) -> Tensor:
+        """u, and then d behind its curve."""
+        m = len(self.input_names)
+        if d is None:
+            d = self.transform.input_centre[m:]
+        else:
+            d = disturbances(d, self.disturbance_names, self.transform.K)
+            d = self.curve[m:](d) if self.curve else d
+        batch = torch.broadcast_shapes(u.shape[:-1], d.shape[:-1]) if d.ndim > 1 else u.shape[:-1]
+        return torch.cat([u.expand(*batch, -1), d.expand(*batch, -1)], -1) if self.disturbance_names else u
+
     def _derivative(self, x: Tensor, u: Tensor) -> Tensor:
         A, B = (x.new_tensor(matrix) for matrix in brunovsky(self.relative_degree))
         z, zeta, eta = self.transform(x)
         z_rate = z @ A.T + (zeta + torch.linalg.vecdot(eta, u[..., None, :])) @ B.T
-        if self.signals.output_only and z.shape[-1] == x.shape[-1]:
+        if self.signals.output_only and z.shape[-1] == x.shape[-1] and not self.disturbance_names:
             return z_rate
         f, g = self.fields.input_map(x)
         guess, scale = f + torch.linalg.vecdot(g, u[..., None, :]), self.transform.features.dictionary.scale
         slope = jacobian(self.transform.z, x)
+        if self.disturbance_names:  # they may act on the upper rows too, which only the fields describe
+            m = len(self.input_names)
+            pushed = torch.linalg.vecdot(g[..., m:], (u - self.fields.input_centre)[..., None, m:])
+            z_rate = z_rate + A.sum(1) * torch.linalg.vecdot(slope, pushed[..., None, :])
         mismatch = z_rate - torch.linalg.vecdot(slope, guess[..., None, :])
         # Rows of unit length, so that the pseudo-inverse drops a direction only where z is singular.
         lengths = (slope * scale).norm(dim=-1, keepdim=True).clamp_min(1e-300)

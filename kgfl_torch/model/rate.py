@@ -16,9 +16,9 @@ def has_hidden_states(model: Linearization) -> bool:
 
 
 def scalar_rate(model: Linearization) -> Callable[[list[float], Sequence[float]], list[float]]:
-    """`model.derivative` on plain floats."""
+    """`model.derivative` on plain floats, with any disturbances after the inputs."""
     program = Program()
-    x, u = program.inputs(len(model.state_names)), program.inputs(len(model.input_names))
+    x, u = program.inputs(len(model.state_names)), program.inputs(len(model.transform.input_centre))
     return program.function([x, u], rate_of(model, x, u, program))
 
 
@@ -34,6 +34,13 @@ def rate_of(model: Linearization, x: Sequence[Expr], u: Sequence[Expr], program:
     z, zeta, eta = model.transform.symbolic(x, program)
     chains = zip(chain_slices(model.relative_degree), driven(zeta, eta), strict=True)
     z_rate = [rate for chain, v in chains for rate in (*z[chain][1:], v)]
+    if model.disturbance_names:  # they may act on the upper rows too, which only the fields describe
+        m, centre = len(model.input_names), model.fields.input_centre.tolist()
+        changes = [value - usual for value, usual in zip(u[m:], centre[m:], strict=True)]
+        push = program.along(x, [dot(row[m:], changes) for row in model.fields.symbolic(x, program)[2]])
+        for chain in chain_slices(model.relative_degree):
+            for k in range(chain.start, chain.stop - 1):
+                z_rate[k] = program.let(z_rate[k] + push(z[k]))
     if model.signals.output_only:
         return z_rate
     rate = driven(*model.fields.symbolic(x, program)[1:]) if len(z) < len(x) else [0] * len(x)

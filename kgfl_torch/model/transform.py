@@ -25,7 +25,7 @@ class Transform(nn.Module, ABC):
     """Coordinates and input map, as coefficients of one set of features.
 
     phi, theta and gamma are the features where K, G and J are not zero. J multiplies u - input_centre, so
-    that an offset in u costs no terms.
+    that an offset in u costs no terms. Measured disturbances are the last columns of u.
     """
 
     form: str
@@ -69,6 +69,15 @@ class Transform(nn.Module, ABC):
         other = copy.deepcopy(self, shared)
         for name, values in coefficients.items():
             other.get_parameter(name).copy_(values)
+        return other
+
+    def of_inputs(self, count: int) -> Self:
+        """With only the first columns of u. The others stay at their centres."""
+        other = self.having()
+        other.J, other.input_centre = (
+            nn.Parameter(other.J[:, :count].clone(), False),
+            other.input_centre[:count],
+        )
         return other
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -47,7 +47,7 @@ def denoised(refined: Refinement, first: Identification, options: Options) -> tu
     regressors = Regressors(Fields(features, fields.input_centre), auxiliary, resolution, supports)
     states = state_coefficients(features).numpy()
     rows = [regressors.regress(K, support) for K, support in zip(states, supports, strict=True)]
-    linearizer = Linearizer(rows, regressors, first.input_scale, first.error)
+    linearizer = Linearizer(rows, regressors, first.linearizer.input_scale, first.error)
 
     point = np.array(model_set.space.centre)
     if options.operating_point is None:

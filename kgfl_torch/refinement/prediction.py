@@ -198,9 +198,8 @@ class Prediction:
             return step_means(late - early) / (2 * DELAY_STEP)
         j, shape = divmod(index, coefficients.shape[1])
         change = curves.slopes(records.log.u, coefficients, j, shape)[:, None]
-        return step_means(records.inputs(change, predictor.hold, predictor.delay)) * (
-            np.arange(len(coefficients)) == j
-        )
+        change = change * (np.arange(len(coefficients)) == j)
+        return step_means(records.inputs(change, predictor.hold, predictor.delay))
 
 
 def predict(predictor: Predictor, records: Records) -> Prediction | None:

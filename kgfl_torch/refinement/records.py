@@ -25,6 +25,7 @@ class Records:
     speed: float  # of the plant by the first estimate, in radians a second
     unknown: int = 0  # samples at the start of each run, on which inputs from before it act
     unfinished: int = 0  # and at its end, where a smooth input's later samples are missing
+    disturbances: int = 0  # the last columns of u, which the delay leaves alone
     whole: "Records | None" = None  # that these are pieces of
     _pieces: dict[float, "Records"] = field(default_factory=dict, init=False)
     _rows: dict[int, np.ndarray] = field(default_factory=dict, init=False)
@@ -76,7 +77,13 @@ class Records:
         return np.unique(np.bincount(self._folds(self.believed)).cumsum())
 
     def inputs(self, u: np.ndarray, hold: str, delay: float) -> np.ndarray:
-        """Signals like the logged input, at the start, middle and end of each step: (steps, 3, columns)."""
+        """Signals like the log's u, at the start, middle and end of each step: (steps, 3, columns)."""
+        values = self._delayed(u, hold, delay)
+        if count := self.disturbances:
+            values[..., -count:] = self._delayed(u[:, -count:], hold, 0.0)
+        return values
+
+    def _delayed(self, u: np.ndarray, hold: str, delay: float) -> np.ndarray:
         offsets, weights = (held_taps if hold == "held" else smooth_taps)(delay, self.substeps)
         taken = np.stack(
             [u.take(self._shifted(offset), axis=0).ravel() for offset in offsets.tolist()], axis=1

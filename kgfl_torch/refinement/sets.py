@@ -56,7 +56,8 @@ class Sets:
             log = log.within(bounds.T)
         y, (low, high) = log.values[:, : sampling.states], self.dataset.clipping[:, : sampling.states]
         believed, reach = np.where((low < y) & (y < high), y, np.nan), REACH * (sampling.hold == "smooth")
-        return Records(log, believed, substeps, plant.speed, max(0, math.ceil(sampling.delay)) + reach, reach)
+        unknown = max(0, math.ceil(sampling.delay)) + reach
+        return Records(log, believed, substeps, plant.speed, unknown, reach, sampling.disturbances)
 
     def first_estimate(self, records: Records) -> Prediction | None:
         """The sparse estimate of the Brunovsky residual, with the noise that it leaves."""

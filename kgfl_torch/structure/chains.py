@@ -1,6 +1,6 @@
 """Builds each chain of the paper's equation (2), from its output down to zeta and eta."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,10 @@ from kgfl_torch.structure.outputs import LinearOutput, given_output, linear_outp
 
 LEAST_EFFECT = 0.01  # of an input on a rate, for it to end a chain
 TYPICAL_STATES = 9
+SPARE_INPUTS = (
+    "A signal that you measure but cannot set belongs in disturbances= (in arrays, d). "
+    "If you can set them all, name the outputs to steer, and the inputs will share the work."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,21 +40,18 @@ class Chain:
 
 
 def choose_chains(dataset: Dataset, sample: Sample, plant: Identification, options: Options) -> list[Chain]:
-    """One chain for each input: of the logged outputs, or else of outputs that linearize the whole state."""
-    builder = Builder(plant, options.sparse, sample.windows.dt)
+    """The chains of the logged outputs, or else of outputs that linearize the whole state."""
+    builder, m = Builder(plant, options, sample), dataset.chains
     if not dataset.state_names:
-        states, steered = (
-            state_coefficients(plant.features).numpy(),
-            sample.sampling.degrees[: len(dataset.input_names)],
-        )
+        states, steered = state_coefficients(plant.features).numpy(), sample.sampling.degrees[:m]
         return [
             Chain(states[c], len(states[c]), [], builder.input_map(states[c]), [])
             for c in chain_slices(steered)
         ]
-    n, m = len(dataset.state_names), len(dataset.input_names)
+    n = len(dataset.state_names)
     degrees = options.degrees(m, n)
     if m > n:
-        raise KGFLError(f"There are {m} inputs and only {n} states. Leave out {m - n} of the inputs.")
+        raise KGFLError(f"There are {m} inputs and only {n} states. {SPARE_INPUTS}")
     if dataset.output_names:
         x, y = np.split(dataset.sample.wrapped(sample.centres, sample.periods).values, [n], axis=1)
         chains = [builder.from_output(x, y[:, k], degrees[k] if degrees else None) for k in range(m)]
@@ -64,7 +65,7 @@ def choose_chains(dataset: Dataset, sample: Sample, plant: Identification, optio
     if 0 in local.indices:
         raise KGFLError(
             f"The {m} inputs move the state in only {np.count_nonzero(local.indices)} independent "
-            "directions. Leave out an input that repeats another, or record again with more excitation."
+            f"directions. {SPARE_INPUTS} Otherwise record again with more excitation."
         )
     degrees = degrees or local.indices
     starts = linear_outputs(local, degrees)
@@ -81,8 +82,9 @@ def working_model(sample: Sample, plant: Identification) -> LocalModel:
 
 
 class Builder:
-    def __init__(self, plant: Identification, sparse: bool, dt: float) -> None:
-        self.regressors, self.sparse, self.states = plant.regressors, sparse, len(plant.rows)
+    def __init__(self, plant: Identification, options: Options, sample: Sample) -> None:
+        self.regressors, self.sparse, self.states = plant.regressors, options.sparse, len(plant.rows)
+        self.inputs, self.form, dt = slice(sample.inputs), options.form, sample.windows.dt
         self.phi, self.theta, self.gamma = (terms.fixed for terms in plant.candidates)
         # At an equilibrium every derivative of h vanishes, and so needs no constant.
         self.derivatives = self.phi.copy()
@@ -91,8 +93,8 @@ class Builder:
         self.quadrature_error = max(LEAST_EFFECT, (dt * plant.speed) ** 2 / 3)
 
     def from_linear(self, local: LocalModel, start: LinearOutput, degree: int) -> Chain:
-        K, errors = self._descend(simplest_output(self.regressors, local, start, degree, self.phi), degree)
-        return Chain(K, 0, errors, self.input_map(K), start.pivots)
+        chain = self._descend(simplest_output(self.regressors, local, start, degree, self.phi), degree)
+        return chain if chain.fixed else replace(chain, pivots=start.pivots)
 
     def from_output(self, x: np.ndarray, y: np.ndarray, degree: int | None) -> Chain:
         h, missed = given_output(self.regressors, x, y, self.phi)
@@ -100,35 +102,49 @@ class Builder:
             raise KGFLError(
                 "An output is not a function of the states. Check the columns, or log all the states."
             )
-        K, errors = self._descend(h, degree)
-        return Chain(K, 1, errors, self.input_map(K), [], missed)
+        chain = self._descend(h, degree)
+        return replace(chain, fixed=max(1, chain.fixed), output_error=missed)
 
     def input_map(self, K: np.ndarray) -> Regression:
         fit = self.regressors.regress(K[-1], self.regressors.mask(self.theta, self.gamma), self.sparse)
-        if not fit.terms[DRIVEN:].any():
+        if not fit.terms[DRIVEN:][self.inputs].any():
             raise KGFLError(
                 f"The input has no measurable effect on derivative {len(K)} of an output, so eta would be "
                 "zero. Check relative_degree and the outputs, or record again with more excitation."
             )
         return fit
 
-    def _descend(self, h: np.ndarray, degree: int | None) -> tuple[np.ndarray, list[float]]:
+    def _descend(self, h: np.ndarray, degree: int | None) -> Chain:
         """Differentiate h up to the degree or, if that is unknown, until the input appears."""
-        K, errors = [h], []
+        K, errors, disturbed = [h], [], False
         affine = self.derivatives & (np.arange(len(h)) <= self.states)
         while len(K) < (degree or self.states):
-            fit = self.regressors.regress(K[-1], self.regressors.mask(self.derivatives))
+            fit = self.regressors.regress(K[-1], self._undriven(self.derivatives, self.phi))
             if degree is None and self._input_appears(K[-1], fit):
                 break
+            disturbed |= self.regressors.input_effect(fit) > self.quadrature_error * fit.total
             if not fit.terms[MEAN, 1:].any():
                 fit = self.regressors.regress(K[-1], self.regressors.mask(affine), sparse=False)
             K.append(fit.coefficients[MEAN])
             errors.append(fit.relative)
-        return np.array(K), errors
+        if disturbed and self.form == "lie":
+            raise KGFLError(
+                "A disturbance reaches an output before the input does, which form='lie' cannot express. "
+                "Leave form out."
+            )
+        # The Brunovsky residual has no place for a disturbance in an upper row, so such rows stay as found.
+        rows = np.array(K)
+        return Chain(rows, len(K) * disturbed, [] if disturbed else errors, self.input_map(rows), [])
+
+    def _undriven(self, means: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        """The candidates for a rate on which disturbances may act, but no input."""
+        mask = self.regressors.mask(means, gains)
+        mask[DRIVEN:][self.inputs] = False
+        return mask
 
     def _input_appears(self, K: np.ndarray, undriven: Regression) -> bool:
         if undriven.relative < self.quadrature_error:
             return False
         driven = self.regressors.regress(K, self.regressors.mask(self.phi | self.theta, self.phi))
-        effect = self.regressors.input_effect(driven)
+        effect = self.regressors.input_effect(driven, self.inputs)
         return bool(effect > self.quadrature_error * driven.total and driven.error < 0.9 * undriven.error)

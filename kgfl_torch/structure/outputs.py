@@ -9,7 +9,7 @@ from scipy.linalg import null_space, qr
 
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.identification.local import LocalModel
-from kgfl_torch.identification.regressors import MEAN, RATE, Regressors
+from kgfl_torch.identification.regressors import DRIVEN, MEAN, RATE, Regressors
 from kgfl_torch.model.constraints import best_plane
 from kgfl_torch.regression.least_squares import r_factor
 
@@ -97,6 +97,9 @@ def upper_rows(
 ) -> np.ndarray:
     """The matrix from h's coefficients to the upper rows' residual, with the rest of z at its best."""
     rates, means = regressors.table[:, RATE][:, terms], regressors.table[:, MEAN][:, np.append(0, terms)]
+    # A disturbance may act on any row, so what it explains to first order is no error.
+    pushes = regressors.table[:, DRIVEN + local.B.shape[1] :, : 1 + len(local.A)].reshape(len(rates), -1)
+    rates, means = (part - pushes @ np.linalg.lstsq(pushes, part)[0] for part in (rates, means))
     errors = np.zeros((0, len(terms)))
     for k in reversed(range(degree - 1)):
         slopes = linear_output.slopes @ np.linalg.matrix_power(local.A, k)

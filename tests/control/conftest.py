@@ -98,9 +98,9 @@ class Compiled:
         pointers = [None if array is None else ctypes.c_void_p(array.ctypes.data) for array in arrays]
         return getattr(self.library, f"{self.name}_{function}")(*pointers)
 
-    def __call__(self, x, reference=None):
+    def __call__(self, x, reference=None, d=None):
         u = np.zeros(self.inputs, self.dtype)
-        self.status = self.call("step", *self.memory, x, reference, u)
+        self.status = self.call("step", *self.memory, x, *([] if d is None else [d]), reference, u)
         return u
 
 

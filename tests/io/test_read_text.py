@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.errors import KGFLError, KGFLWarning
-from kgfl_torch.io import read, text
+from kgfl_torch.io import read, stream, text
 
 pytestmark = pytest.mark.filterwarnings("error")
 T = 0.25 * np.arange(40)
@@ -211,3 +212,20 @@ def test_an_ambiguous_comma_needs_the_option(load):
 def test_one_clear_error(load, content, options, message):
     with pytest.raises(KGFLError, match=message):
         load(content, **options)
+
+
+def test_disturbances_are_read_beside_the_inputs(tmp_path):
+    t = 0.01 * np.arange(200)
+    rows = np.column_stack([t, np.sin(t), np.cos(7 * t), np.where(np.arange(200) % 10, np.nan, 20 + t)])
+    np.savetxt(tmp_path / "log.csv", rows, delimiter=",", header="time,level,pump,Inflow (l/s)", comments="")
+    columns = {"outputs": "level", "inputs": "pump", "disturbances": "inflow"}
+    with pytest.warns(KGFLWarning, match="'inflow' was held"):
+        logs = read(tmp_path, **columns), stream(tmp_path, **columns)[0]
+    for data in logs:
+        assert (data.input_names, data.disturbance_names) == (("pump",), ("inflow",))
+        assert np.c_[data.u, data.d] == pytest.approx(np.c_[rows[:, 2], rows[::10, 3].repeat(10)])
+        assert np.vstack([part.d for part in data.split()]) == pytest.approx(data.d)
+    with pytest.raises(KGFLError, match="asked for twice"):
+        read(tmp_path, **columns | {"disturbances": "pump"})
+    with pytest.raises(KGFLError, match="disturbance 'd1' is constant"):
+        Trajectories(y=rows[:, 1], u=rows[:, 2], d=np.ones(199), dt=0.01)

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from sympy import Expr
 
+from kgfl_torch.control.learned_plant import input_reach
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.linearization import Linearization
 from kgfl_torch.model.program import Program, Where
@@ -19,6 +20,7 @@ class Inversion:
 
     Eta is singular where E's least singular value is under `floor`. Even there the solution is exact while
     it is sure to lie within the data's inputs. Beyond that it is damped, so |s| <= max(1, |w| / floor).
+    With more inputs than chains it is the shortest s.
     """
 
     centre: list[float]
@@ -28,8 +30,7 @@ class Inversion:
 
     @classmethod
     def of(cls, model: Linearization, states: np.ndarray) -> Self:
-        centre = model.transform.input_centre.cpu().numpy()
-        reach = abs(model.input_range.cpu().numpy() - centre).max(0)
+        centre, reach = model.transform.input_centre.cpu().numpy(), input_reach(model).cpu().numpy()
         authority = np.linalg.norm(model.typical_eta.cpu().numpy() * reach, axis=1)
         if not (authority > 0).all():
             raise KGFLError(
@@ -46,24 +47,36 @@ class Inversion:
         self, program: Program, v: list[Expr], zeta: list[Expr], eta: list[list[Expr]]
     ) -> tuple[list[Expr], Expr]:
         """The input, and 1 where eta is singular or else 0."""
-        let, dot, inputs = program.let, program.dot, range(len(v))
-        E = [[let(eta[i][j] * (self.reach[j] / self.authority[i])) for j in inputs] for i in inputs]
-        w = [let(let(v[i] - zeta[i] - dot(self.centre, eta[i])) / self.authority[i]) for i in inputs]
-        columns = list(zip(*E, strict=True))
-        gram = [[dot(left, right) for right in columns] for left in columns]
+        wanted = [a - b - program.dot(self.centre, row) for a, b, row in zip(v, zeta, eta, strict=True)]
+        change, singular = self.change(program, wanted, eta)
+        return [
+            program.let(centre + step) for centre, step in zip(self.centre, change, strict=True)
+        ], singular
+
+    def change(self, program: Program, wanted: list[Expr], eta: list[list[Expr]]) -> tuple[list[Expr], Expr]:
+        """The least change of the input that adds this much to v, and the same flag."""
+        let, dot, chains = program.let, program.dot, range(len(wanted))
+        E = [
+            [let(gain * (reach / self.authority[i])) for gain, reach in zip(eta[i], self.reach, strict=True)]
+            for i in chains
+        ]
+        w = [let(let(wanted[i]) / self.authority[i]) for i in chains]
+        gram = [[dot(left, right) for right in E] for left in E]
 
         # 1 / trace(gram^-1) is the least squared singular value, to within a factor of m.
         least = gram[0][0]
-        if len(v) > 1:
-            inverse = self._solve(program, gram, np.eye(len(v), dtype=int).tolist())
-            least = let(1 / sum(inverse[i][i] for i in inputs))
+        if len(w) > 1:
+            inverse = self._solve(program, gram, np.eye(len(w), dtype=int).tolist())
+            least = let(1 / sum(inverse[i][i] for i in chains))
         demand, threshold = dot(w, w), self.floor**2
-        wanted = let(Where(demand, threshold, demand, threshold))
-        damping = let(Where(least, wanted, wanted - least, 0))
-        damped = [[let(gram[i][j] + damping) if i == j else gram[i][j] for j in inputs] for i in inputs]
-        s = self._solve(program, damped, [[dot(column, w)] for column in columns])
-        u = [let(self.centre[j] + self.reach[j] * s[j][0]) for j in inputs]
-        return u, let(Where(least, threshold, 1, 0))
+        enough = let(Where(demand, threshold, demand, threshold))
+        damping = let(Where(least, enough, enough - least, 0))
+        damped = [[let(gram[i][j] + damping) if i == j else gram[i][j] for j in chains] for i in chains]
+        multipliers = [row[0] for row in self._solve(program, damped, [[value] for value in w])]
+        columns = zip(self.reach, zip(*E, strict=True), strict=True)
+        return [let(reach * dot(column, multipliers)) for reach, column in columns], let(
+            Where(least, threshold, 1, 0)
+        )
 
     def _solve(self, program: Program, matrix: list[list[Expr]], right: list[list]) -> list[list[Expr]]:
         """Gauss-Jordan elimination on a positive semidefinite matrix, with its pivots kept off zero."""
