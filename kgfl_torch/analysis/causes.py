@@ -26,11 +26,18 @@ FEWEST_WINDOWS = 10
 UNDAMPED = 2e-3  # a real part this small, against the plant's speed, cannot be told from zero
 
 
-def excitation(plant: Identification, chains: list[Chain], refined: bool) -> Iterator[Finding]:
-    """The standard error of zeta and eta, against the effect of the input that they are to steer by."""
+def with_excitation(
+    findings: list[Finding], plant: Identification, chains: list[Chain], refined: bool
+) -> list[Finding]:
+    """A log that hardly excites the plant shows no other cause. More data mends no systematic error."""
     if plant.excitation < LITTLE_EXCITATION:
-        yield Finding("little_excitation", INSEPARABLE.format(how="almost", share=100 * plant.excitation))
-        return
+        return [Finding("little_excitation", INSEPARABLE.format(how="almost", share=100 * plant.excitation))]
+    systematic = refined and bool(findings) and findings[-1].code in ("poor_dictionary", "hidden_state")
+    return findings if systematic else [*imprecision(plant, chains, refined), *findings]
+
+
+def imprecision(plant: Identification, chains: list[Chain], refined: bool) -> Iterator[Finding]:
+    """The standard error of zeta and eta, against the effect of the input that they are to steer by."""
     for fit in (chain.input_map for chain in chains):
         # A refined fit's error is its standard error already.
         chance = 1.0 if refined else (len(fit.order) / plant.equations) ** 0.5 / plant.excitation

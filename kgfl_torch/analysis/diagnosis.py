@@ -49,10 +49,9 @@ def diagnose(stages: Formulation, solution: Solution, transform: Transform, exte
     eta = (transform.input_map(x)[1] * x.new_tensor(plant.input_scale))[..., : sample.inputs]
     eigenvalues = zero_dynamics(plant.local, slopes[0].numpy(), transform.degrees)
     findings = [
-        *causes.excitation(plant, chains, stages.denoised),
         *causes.timing(sample),
         *causes.spare_inputs(dataset),
-        *(obstacles or unexplained),
+        *causes.with_excitation(obstacles or [*unexplained], plant, chains, stages.denoised),
         *causes.unrepresented(residual, solution.residual),
         *causes.singular("eta", eta, x, plant.space),
         *causes.singular("The Jacobian of z", slopes, x, plant.space),

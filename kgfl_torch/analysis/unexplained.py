@@ -9,6 +9,8 @@ from kgfl_torch.model.diagnosis import Finding
 from kgfl_torch.refinement.result import Refinement
 
 MATTERS = 0.2  # of the inputs' effect on the rates. Feedback with integral action absorbs less.
+NEGLIGIBLE = 0.002  # of the same
+RECURRING = 0.1  # share of an error that the state forecasts, where chance gives about a tenth of this
 EXPLAINS = 0.25  # share of the model's error that a cause must account for to be named
 LEAST_GAIN = 0.01  # in the loss, below which a gain may be chance
 CAUSES = {
@@ -33,27 +35,27 @@ CAUSES = {
 
 def causes_of_error(refined: Refinement, plant: Identification, inputs: tuple[str, ...]) -> Iterator[Finding]:
     yield from modelled_causes(refined, inputs)
-    if (code := likeliest_cause(refined)) == "sensor_noise":
+    share = error_share(refined, plant)
+    if (code := likeliest_cause(refined, share)) == "sensor_noise":
         sizes = ", ".join(f"{size:.2g}" for size in refined.sensor_noise)
         text = f"Only sensor noise is left, of standard deviation {sizes}. A longer log averages it out."
         yield Finding(code, text, warning=False)
     else:
-        (cause, remedy), share = CAUSES[code], error_share(refined, plant)
-        text = f"{cause}. It is {100 * share:.2g} % of the inputs' effect. {remedy}."
+        cause, remedy = CAUSES[code]
+        text = f"{cause}. It is {100 * float(f'{share:.2g}'):g} % of the inputs' effect. {remedy}."
         yield Finding(code, text, warning=share > MATTERS)
 
 
-def likeliest_cause(refined: Refinement) -> str:
+def likeliest_cause(refined: Refinement, share: float) -> str:
     left = refined.leftovers
-    gains = {
-        "poor_dictionary": left.state_terms,
-        "nonlinear_input": left.input_curves,
-        "hidden_state": left.dynamics - left.colour,
-    }
-    code = max(gains, key=gains.__getitem__)
-    if gains[code] > max(LEAST_GAIN, EXPLAINS * (left.error - left.colour * (code == "hidden_state"))):
-        return code
-    return "sensor_noise" if refined.exact else "disturbance"
+    if refined.exact or share < NEGLIGIBLE:
+        return "sensor_noise"
+    if left.input_curves > max(LEAST_GAIN, EXPLAINS * left.error):
+        return "nonlinear_input"
+    if left.recurrence > RECURRING:
+        return "poor_dictionary"
+    # Granger's test: a disturbance follows its own past, and the other signals' past then adds nothing.
+    return "hidden_state" if left.dynamics - left.colour > LEAST_GAIN else "disturbance"
 
 
 def error_share(refined: Refinement, plant: Identification) -> float:
@@ -65,7 +67,7 @@ def error_share(refined: Refinement, plant: Identification) -> float:
     A, B, speed, n = plant.local.A, plant.local.B, plant.speed, len(plant.local.A)
     responses = abs(np.linalg.solve(1j * speed * np.eye(n) - A, np.c_[np.eye(n), B]))[measured] ** 2
     lasting = len(prediction.innovations) / prediction.effective_size  # white noise understates a slow error
-    power = responses[:, :n] @ refined.predictor.process * lasting * speed / np.pi
+    power = responses[:, :n] @ prediction.predictor.process * lasting * speed / np.pi
     return float(np.sqrt(power / responses[:, n:].sum(1).clip(1e-300)).max())
 
 

@@ -11,11 +11,12 @@ import numpy as np
 from kgfl_torch.refinement.estimation import estimate, estimate_noise
 from kgfl_torch.refinement.prediction import Prediction, predict
 from kgfl_torch.refinement.sets import Sets
-from kgfl_torch.refinement.terms import held_out, score, with_terms
+from kgfl_torch.refinement.terms import best_of, held_out, score, with_terms
 
 TIME_CONSTANTS = 4  # of the plant, in a short run
 SHORTEST = 12  # samples
 CLEAR_GAIN = 0.2  # in the loss: a tenth of the RMS error
+HOPELESS = 1.0  # in the loss, by which a start may lag the best one
 POOR_RUN = 0.02  # of a sensor's spread. A closer free run is not worth other terms.
 CHANCE = 2 * 2**0.5  # two standard deviations of the loss of one reading
 RATE_TOLERANCE = 2.0  # how far a better run may raise the unexplained part of the rates
@@ -24,34 +25,48 @@ RATE_TOLERANCE = 2.0  # how far a better run may raise the unexplained part of t
 def for_free_runs(sets: Sets, best: Prediction, linear: Prediction | None) -> Prediction:
     """Fit the output error instead, if that makes a better free run and still explains the rates.
 
-    An unstable plant has no free run, and the stable model that mimics its loop fails the second test.
+    An unstable plant has no free run, and the stable model that mimics its loop fails the second test. A
+    disturbance can throw even the true model far off a long run, so short runs must gain too.
     """
     own, plain = (each and running(each, math.inf) for each in (best, linear))
     starts = [estimate(run) for run in (own, plain and sets.enriched(plain)) if run]
     if not starts:
         return best
-    rivals, start = {start: held_out(start) for start in starts}, min(starts, key=lambda each: each.loss)
-    if start.variances.max() > POOR_RUN**2:
+    rivals, closest = {start: held_out(start) for start in starts}, min(starts, key=lambda each: each.loss)
+    if closest.variances.max() > POOR_RUN**2:
+        # This loss has many local optima, so the search sets out in several ways.
+        hopeful = [start for start in starts if start.loss < closest.loss + HOPELESS]
+        straight = [with_terms(sets, start, curved=False) for start in hopeful]
+        searched = best_of(*(with_terms(sets, start) for start in [*straight, closest]))
         # A free run has few independent errors to choose terms by, so new terms must gain clearly.
-        searched = with_terms(sets, start)
         rivals[searched] = score(searched) + CLEAR_GAIN
     limit = RATE_TOLERANCE * unexplained(best)
-    better = sorted((each for each in rivals if not own or rivals[each] < own.loss), key=rivals.__getitem__)
-    return next((each for each in better if unexplained(each) < limit), best)
+    better = sorted((each for each in rivals if not own or rivals[each] + CLEAR_GAIN < own.loss), key=rivals.__getitem__)
+    sound = (each for each in better if unexplained(each) < limit and short_run_gain(sets, each, best, CHANCE) > 0)
+    return next(sound, best)
 
 
-def for_short_runs(sets: Sets, best: Prediction, first: Prediction) -> Prediction:
+def for_short_runs(sets: Sets, best: Prediction, first: Prediction) -> Prediction | None:
     """Fit the first estimate's terms to short runs instead, if it makes clearly better ones already.
 
     Then the sensors' noise is far from white, and the one-step fit has modelled it in place of the plant.
     """
-    if best.layout != first.layout:
-        return best
-    horizon = max(SHORTEST, TIME_CONSTANTS / (sets.plant.speed * sets.dataset.dt))
-    own, rival = running(best, horizon), running(first, horizon)
-    if rival is None or (own and own.loss < rival.loss + CLEAR_GAIN + CHANCE / rival.effective_size**0.5):
-        return best
-    return estimate(rival) if unexplained(first) < RATE_TOLERANCE * unexplained(best) else best
+    if best.layout != first.layout or short_run_gain(sets, first, best) < CLEAR_GAIN:
+        return None
+    start = running(first, short_horizon(sets))
+    return estimate(start) if start and unexplained(first) < RATE_TOLERANCE * unexplained(best) else None
+
+
+def short_run_gain(sets: Sets, challenger: Prediction, holder: Prediction, chance: float = 0.0) -> float:
+    """How much better the first runs for a few time constants, less what chance may give."""
+    new, old = (running(each, short_horizon(sets)) for each in (challenger, holder))
+    if not (new and old):
+        return math.inf if new else -math.inf
+    return old.loss - new.loss - chance / new.effective_size**0.5
+
+
+def short_horizon(sets: Sets) -> float:
+    return max(SHORTEST, TIME_CONSTANTS / (sets.plant.speed * sets.dataset.dt))
 
 
 def running(prediction: Prediction, horizon: float) -> Prediction | None:

@@ -5,18 +5,20 @@ from functools import cached_property
 
 import numpy as np
 from scipy.signal import lfilter
+from scipy.spatial import KDTree
 
 from kgfl_torch.refinement.input_curves import POWERS, STRIDE
 from kgfl_torch.refinement.prediction import Prediction
 from kgfl_torch.regression.least_squares import gram_factor_of, least_squares, optimism
 
 MEMORIES = 2.5 ** np.arange(7)  # in samples, of the filters that summarise a signal's past
-BUMPS = 40  # smooth functions of the state, which stand for any that the dictionary lacks
+NEIGHBOURS = 8
+MOST_STATES = 6000
 
 
 @dataclass(frozen=True, eq=False)
 class Leftovers:
-    """Each is what some further regressors would take off the loss on held-out folds."""
+    """`colour`, `dynamics` and `input_curves` are what some regressors take off the loss on held-out folds."""
 
     prediction: Prediction
 
@@ -36,20 +38,28 @@ class Leftovers:
         prediction = self.prediction
         signals = np.c_[prediction.factors[:, 1:], prediction.states[:, prediction.seen.measured]]
         blocks = zip(self._own_past, self._past(signals), strict=True)
-        return max(self.colour, self._gain(*map(np.hstack, blocks)))
+        lagging = self._on_worst_rate(np.hstack(self._low_passed(prediction.factors[:, 1:])))
+        return max(self.colour, self._gain(*map(np.hstack, blocks)), self._gain(lagging, *self._own_past))
 
     @cached_property
-    def state_terms(self) -> float:
-        """Functions of the state, alone or times an input: terms that the dictionary lacks."""
-        prediction, generator = self.prediction, np.random.default_rng(0)
-        states = prediction.states / prediction.states.std(0).clip(1e-9)
-        # Most laws bend along one or two states, so each bump does too.
-        directions = generator.normal(size=(states.shape[1], BUMPS)) * np.geomspace(0.7, 4, BUMPS)
-        directions *= generator.random(directions.shape).argsort(0) < generator.integers(1, 3, BUMPS)
-        bumps = np.cos(states @ directions + generator.uniform(0, 2 * np.pi, BUMPS))
-        driven = (bumps[:, : BUMPS // 2, None] * prediction.factors[:, None, 1:]).reshape(len(bumps), -1)
-        effects = [self._forced(block) for block in (*np.array_split(bumps, 3, axis=1), driven)]
-        return max(self._gain(*effects), self._gain(*effects[::-1]))
+    def recurrence(self) -> float:
+        """The share of the worst rate's error that comes back whenever the state does.
+
+        The smoother estimates that error, and the nearest states of the other folds forecast it.
+        """
+        prediction, records = self.prediction, self.prediction.records
+        steps = np.flatnonzero((records.steps > 0) & ~records.warming)
+        steps = steps[:: 1 + len(steps) // MOST_STATES]
+        fold, x = records.log.fold[steps // records.substeps], prediction.states[steps]
+        if len(steps) < 2 or np.bincount(fold).max() > len(steps) - NEIGHBOURS:
+            return 0.0
+        errors = prediction.smoothed.pulls[steps, prediction.predictor.process.argmax()]
+        errors, x = errors - errors.mean(), x / x.std(0).clip(1e-9)
+        forecast = np.zeros_like(errors)
+        for k in np.unique(fold):
+            nearest = KDTree(x[fold != k]).query(x[fold == k], NEIGHBOURS)[1]
+            forecast[fold == k] = errors[fold != k][nearest].mean(1)
+        return float(max(forecast @ errors, 0) ** 2 / max((forecast @ forecast) * (errors @ errors), 1e-300))
 
     @cached_property
     def input_curves(self) -> float:
@@ -67,25 +77,23 @@ class Leftovers:
     def _present(self) -> np.ndarray:
         return self.prediction.slopes(np.flatnonzero(self.prediction.predictor.support))
 
-    def _past(self, signals: np.ndarray) -> list[np.ndarray]:
-        """Low-pass copies of the signals up to the step before, for each sensor apart, by memory."""
-        records, sensors = self.prediction.records, len(self.prediction.seen.measured)
+    def _low_passed(self, signals: np.ndarray) -> list[np.ndarray]:
+        """Copies of the signals up to the step before, by memory."""
+        records = self.prediction.records
         keeps = 1 - 1 / (MEMORIES[max(2, records.log.typical_steps / 4) > MEMORIES] * records.substeps)
-        pasts = (lfilter([0, 1 - keep], [1, -keep], signals - signals[0], axis=0) for keep in keeps)
-        steps, sensor = np.divmod(records.believed, sensors)
-        return [
-            (past[steps, :, None] * np.eye(sensors)[sensor, None]).reshape(len(steps), -1) for past in pasts
-        ]
+        return [lfilter([0, 1 - keep], [1, -keep], signals - signals[0], axis=0) for keep in keeps]
 
-    def _forced(self, signals: np.ndarray) -> np.ndarray:
-        """The effects of the signals on each of the rates that are least well explained."""
-        predictor = self.prediction.predictor
-        forced = predictor.model_set.forced
-        rows = forced[np.argsort(-predictor.process[forced])[:2]]
-        forcing = signals.repeat(len(rows), axis=1)
-        return self.prediction.responses(
-            np.resize(rows, forcing.shape[1]), np.arange(forcing.shape[1]), forcing
-        )
+    def _past(self, signals: np.ndarray) -> list[np.ndarray]:
+        """Those copies as regressors, for each sensor apart."""
+        sensors = len(self.prediction.seen.measured)
+        steps, sensor = np.divmod(self.prediction.records.believed, sensors)
+        apart = np.eye(sensors)[sensor, None]
+        return [(past[steps, :, None] * apart).reshape(len(steps), -1) for past in self._low_passed(signals)]
+
+    def _on_worst_rate(self, signals: np.ndarray) -> np.ndarray:
+        """What the signals would do to the innovations, as terms of the rate that is least well explained."""
+        columns = np.arange(signals.shape[1])
+        return self.prediction.responses(0 * columns + self.prediction.predictor.process.argmax(), columns, signals)
 
     def _gain(self, *blocks: np.ndarray) -> float:
         """The most that the first few blocks of regressors gain."""

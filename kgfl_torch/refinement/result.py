@@ -16,6 +16,7 @@ from kgfl_torch.model.input_curve import InputCurve
 from kgfl_torch.model.transform import Fields
 from kgfl_torch.options import Options
 from kgfl_torch.progress import LOG
+from kgfl_torch.refinement.estimation import estimate
 from kgfl_torch.refinement.horizons import filtered as one_step
 from kgfl_torch.refinement.leftovers import Leftovers
 from kgfl_torch.refinement.polish import polished
@@ -86,7 +87,7 @@ def refine(dataset: Dataset, sample: Sample, plant: Identification, options: Opt
         curve,
         changes,
         estimates(filtered),
-        Leftovers(filtered),
+        Leftovers(estimate(filtered) if best.simulates else filtered),
         is_exact(filtered),
         best.horizon,
     )

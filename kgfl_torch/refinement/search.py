@@ -39,8 +39,7 @@ def search(sets: Sets, records: Records) -> Prediction | None:
     if is_exact(best):
         return best
     LOG.info("Judging the model by its free runs")
-    best = for_free_runs(sets, best, linear)
-    return for_short_runs(sets, best, first) if first else best
+    return (first and for_short_runs(sets, best, first)) or for_free_runs(sets, best, linear)
 
 
 def is_exact(prediction: Prediction) -> bool:

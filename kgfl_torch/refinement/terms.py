@@ -55,7 +55,8 @@ def best_of(*contenders: Prediction | None) -> Prediction:
     return best
 
 
-def with_terms(sets: Sets, prediction: Prediction) -> Prediction:
+def with_terms(sets: Sets, prediction: Prediction, curved: bool = True) -> Prediction:
+    """With the terms, the delay and any `curved` inputs that the criterion prefers."""
     model_set = prediction.predictor.model_set
     free = model_set.allowed.copy()
     rates, curves, delay = model_set.parts(free)
@@ -63,7 +64,7 @@ def with_terms(sets: Sets, prediction: Prediction) -> Prediction:
     for chain, r in zip(model_set.layout.chains, model_set.layout.degrees, strict=True):
         rates[chain[r - 1], 1:, 0] &= len(curves) > 1  # a lone input must act at the relative degree
     straight = free.copy()
-    curves[:] = sets.plant.library is not None and sets.options.gamma is None
+    curves[:] = curved and sets.plant.library is not None and sets.options.gamma is None
     chosen = choose_terms(prediction, free)
     slight = (bends(chosen) > 0) & (bends(chosen) < SLIGHT_BEND)
     if not slight.any():
