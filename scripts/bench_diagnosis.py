@@ -11,7 +11,14 @@ from reporting import Report
 import kgfl_torch as kgfl
 from kgfl_torch.experiments.tables import Row
 
-CAUSES = ("sensor_noise", "disturbance", "hidden_state", "nonlinear_input", "poor_dictionary", "little_excitation")
+CAUSES = (
+    "sensor_noise",
+    "disturbance",
+    "hidden_state",
+    "nonlinear_input",
+    "poor_dictionary",
+    "little_excitation",
+)
 SAMPLES, HOLD = 4000, 20
 
 
@@ -29,8 +36,12 @@ class Rig:
 
 RIGS = {
     "Pendulum": Rig(lambda y, v: -9 * np.sin(y) - 0.8 * v, lambda y: 2 + 0 * y, 4, 0.02, (0.005, 0.02), "x"),
-    "Spring": Rig(lambda y, v: -400 * y - 3e5 * y**3 - 9 * v, lambda y: 0.5 + 4 * y, 60, 0.003, (2e-4, 6e-3), "x"),
-    "Vane": Rig(lambda y, v: -3 * y - v - 0.4 * v * abs(v), lambda y: 0.03 + 0 * y, 200, 0.03, (0.004, 0.0), "y"),
+    "Spring": Rig(
+        lambda y, v: -400 * y - 3e5 * y**3 - 9 * v, lambda y: 0.5 + 4 * y, 60, 0.003, (2e-4, 6e-3), "x"
+    ),
+    "Vane": Rig(
+        lambda y, v: -3 * y - v - 0.4 * v * abs(v), lambda y: 0.03 + 0 * y, 200, 0.03, (0.004, 0.0), "y"
+    ),
 }
 
 

@@ -34,7 +34,7 @@ def diagnose(stages: Formulation, solution: Solution, transform: Transform, exte
     rows, residual = validated.row_residuals(held_out).tolist(), float(validated.residual(held_out))
     exact = refined is not None and refined.exact and stages.denoised
     model_error = plant.regressors.criterion.resolution if exact else SYSTEMATIC * residual
-    field_error = max(plant.error, model_error * stages.denoised)
+    field_error = max(plant.error, residual) if stages.denoised and not exact else plant.error
     upper = upper_residual(stages, validated)
     obstacles = (
         [] if sampling.degrees else [*causes.geometry(stages.sample, plant, chains, upper, field_error)]

@@ -41,8 +41,12 @@ def for_free_runs(sets: Sets, best: Prediction, linear: Prediction | None) -> Pr
         # A free run has few independent errors to choose terms by, so new terms must gain clearly.
         rivals[searched] = score(searched) + CLEAR_GAIN
     limit = RATE_TOLERANCE * unexplained(best)
-    better = sorted((each for each in rivals if not own or rivals[each] + CLEAR_GAIN < own.loss), key=rivals.__getitem__)
-    sound = (each for each in better if unexplained(each) < limit and short_run_gain(sets, each, best, CHANCE) > 0)
+    better = sorted(
+        (each for each in rivals if not own or rivals[each] + CLEAR_GAIN < own.loss), key=rivals.__getitem__
+    )
+    sound = (
+        each for each in better if unexplained(each) < limit and short_run_gain(sets, each, best, CHANCE) > 0
+    )
     return next(sound, best)
 
 

@@ -93,7 +93,9 @@ class Leftovers:
     def _on_worst_rate(self, signals: np.ndarray) -> np.ndarray:
         """What the signals would do to the innovations, as terms of the rate that is least well explained."""
         columns = np.arange(signals.shape[1])
-        return self.prediction.responses(0 * columns + self.prediction.predictor.process.argmax(), columns, signals)
+        return self.prediction.responses(
+            0 * columns + self.prediction.predictor.process.argmax(), columns, signals
+        )
 
     def _gain(self, *blocks: np.ndarray) -> float:
         """The most that the first few blocks of regressors gain."""
