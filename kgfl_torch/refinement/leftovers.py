@@ -18,7 +18,7 @@ MOST_STATES = 6000
 
 @dataclass(frozen=True, eq=False)
 class Leftovers:
-    """`colour`, `dynamics` and `input_curves` are what some regressors take off the loss on held-out folds."""
+    """`colour`, `dynamics` and `input_curves` are what some regressors take off the held-out loss."""
 
     prediction: Prediction
 
