@@ -280,4 +280,4 @@ def test_a_long_stage_is_repeated(monkeypatch, capsys):
             if (heard := heard + capsys.readouterr().out).count("Thinking") >= 3:
                 break
             time.sleep(0.01)
-    assert heard.count("s] Thinking\n") >= 3
+    assert heard.count("s] Starting. Thinking\n") >= 3

@@ -16,7 +16,7 @@ from kgfl_torch.experiments.schema import DICTIONARIES, TARGET, Settings, Terms
 from kgfl_torch.experiments.tables import table, write_json, write_text
 from kgfl_torch.experiments.train import assessed, fit_and_record, print_steps
 from kgfl_torch.experiments.usage import for_the_shell
-from kgfl_torch.fit import fit
+from kgfl_torch.fit import LINEAR_SOLVERS, fit
 from kgfl_torch.model.file import load
 
 LOG = logging.getLogger(__name__)
@@ -26,8 +26,6 @@ LIE_EPOCHS = 20  # half the usual limit, since each costs about three of the row
 
 
 def compare(settings: Settings, folder: Path) -> None:
-    if settings["solver"]["name"] not in ("auto", "lightning"):
-        raise KGFLError("kgfl compare trains an MLP, which needs solver=auto or solver=lightning.")
     fit_options(settings | ({} if TARGET in settings["dictionary"] else {"dictionary": network_of(settings)}))
     experiment = experiment_of(settings)
     outcomes, failures, folders = {}, {}, {}
@@ -65,6 +63,9 @@ def contenders(settings: Settings, experiment: Experiment) -> dict[str, Settings
     found["hermite"] = {"dictionary": best_hermite(settings, terms, experiment)}
     found["auto"] = {"dictionary": plain}
     found["mlp"] = {"dictionary": network_of(settings), "form": "rows"}
+    if settings["solver"]["name"] in LINEAR_SOLVERS:  # which is for the fixed dictionaries, then
+        for name in {"own", "mlp"} & set(found):
+            found[name]["solver"] = settings["solver"] | {"name": "auto"}
     if experiment.held_out.state_names:  # with outputs alone, z is the same in both forms
         trainer = settings["trainer"] | {"max_epochs": settings["trainer"]["max_epochs"] or LIE_EPOCHS}
         found["mlp_lie"] = found["mlp"] | {"form": "lie", "trainer": trainer}

@@ -133,7 +133,7 @@ class Comparison:
         if linear is not None and linear <= LEVEL * predicted:
             advice += " A linear model predicts this log as well, so a linear controller may do."
         count = len(outcome.concerns)
-        return advice + (f" Read its {count} warning{'s' * (count > 1)} first." if count else "")
+        return advice + (f" Read its warning{'s' * (count > 1)} first." if count else "")
 
     def rows(self) -> list[Row]:
         rows: list[Row] = []
@@ -166,7 +166,7 @@ class Comparison:
     def _gap(self, name: str, winner: str) -> str:
         error, least = self.errors[name], self.errors[winner]
         if self._settled(name) < self._settled(winner):
-            return f"settles from only {percent(self._settled(name))} of the starts"
+            return f"settles from {percent(self._settled(name))} of the starts"
         if not math.isfinite(error):
             return "diverges"
         return f"has {percent(error)}, which is {times(error / max(least, 1e-300))} times as much"

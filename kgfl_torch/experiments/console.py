@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any
 
-LONGEST_SILENCE = 3.0  # seconds
+LONGEST_SILENCE = 2.5  # seconds
 
 
 def accept_any_name() -> None:
@@ -28,16 +28,20 @@ class Status(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__(logging.INFO)
-        self.stream, self.stage, self.standing = sys.stdout, "Starting", 0
-        self.in_a_line = False
+        self.stream, self.stage, self.detail = sys.stdout, "Starting", ""
+        self.standing, self.in_a_line = 0, False
         self.began = self.spoke = time.monotonic()
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.stage = record.getMessage()
-        self.show()
+        """A command's own stages always show. Those of a fit inside one come too fast for a file."""
+        text = record.getMessage()
+        own = record.name.startswith(__package__)
+        self.stage, self.detail = (text, "") if own else (self.stage, f". {text}")
+        if own or self.stream.isatty():
+            self.show()
 
     def show(self) -> None:
-        line = f"[{time.monotonic() - self.began:.0f} s] {self.stage}"
+        line = f"[{time.monotonic() - self.began:.0f} s] {self.stage}{self.detail}"
         if self.stream.isatty():
             width = shutil.get_terminal_size().columns - 1
             self.write(self.stream, f"\r{line[:width]:<{width}}")

@@ -1,5 +1,6 @@
 """Everything that is measured about a fitted model, and the verdict."""
 
+import logging
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -193,6 +194,7 @@ def assess(
             {"horizon": horizon} if max(data.stops - data.starts) > horizon + 1 else {}
         )
         runs, linear_runs = {kind: validate(model, data, h) for kind, h in horizons.items()}, {}
+        logging.getLogger(__name__).info("Fitting a linear model to compare with")
         with suppress(KGFLError):  # a yardstick that cannot be fitted is no reason to lose the model
             linear = fit(
                 experiment.fitted,
@@ -206,7 +208,9 @@ def assess(
 
 def reading_of(model: Linearization) -> Settings:
     """Options with which another fit reads the log as this one did, so that the two can be compared."""
-    return {key: getattr(model.diagnosis, key) for key in ("hold", "delay", "window")} | {
-        "operating_point": model.operating_point,
-        "relative_degree": model.relative_degree if model.signals.output_only else None,
-    }
+    sampling = {key: getattr(model.diagnosis, key) for key in ("hold", "delay", "window")}
+    if not model.signals.output_only:
+        return sampling | {"operating_point": model.operating_point}
+    if len(model.state_names) > sum(model.relative_degree):
+        return sampling  # a fit looks for hidden states only where its order is left free
+    return sampling | {"operating_point": model.operating_point, "relative_degree": model.relative_degree}

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy.stats import binned_statistic_2d
 
 from kgfl_torch.experiments.comparison import LINEAR, Comparison, times
@@ -57,6 +57,13 @@ def colours(comparison: Comparison) -> dict[str, str]:
     return dict(zip(comparison.outcomes, cycle(COLOURS)))
 
 
+def label_decades(axis: Any, formatter: Any) -> None:
+    """In plain text, since the usual labels of a logarithmic axis are TeX. A short axis gets 3s as well."""
+    low, high = axis.get_view_interval()
+    locator = LogLocator(subs=(1, 3) if high < 300 * low else (1,))
+    axis.set(major_locator=locator, major_formatter=formatter, minor_formatter=NullFormatter())
+
+
 def ranking(comparison: Comparison, width: float = 9) -> Figure:
     errors, paint = dict(comparison.errors), colours(comparison)
     if comparison.measure == "prediction error" and comparison.linear_error is not None:
@@ -78,7 +85,7 @@ def ranking(comparison: Comparison, width: float = 9) -> Figure:
     ax.set_yticks(range(len(errors)), [textwrap.fill(label, 24 if narrow else 44) for label in labels])
     ax.set(xscale="log", xlim=(low, high * (high / low) ** (0.6 if narrow else 0.15)))
     ax.set(ylim=(len(errors) - 0.5, -0.5), xlabel=f"{comparison.measure}: shorter is better")
-    ax.xaxis.set(major_formatter=AS_PERCENT, minor_formatter=NullFormatter())
+    label_decades(ax.xaxis, AS_PERCENT)
     ax.spines[["top", "right"]].set_visible(False)
     return figure
 
@@ -102,7 +109,7 @@ def predictions(comparison: Comparison) -> Figure:
                 shown.t, shown.envelope((run.predicted - run.measured)[:, k]), color=paint[name], lw=1.2
             )
         right.set(ylabel="size of the error", yscale="log")
-        right.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+        label_decades(right.yaxis, "{x:g}")
     for ax in axes[-2:]:
         ax.set(xlabel=shown.label)
     legend(figure, {name: entries[name] for name in ["measured", *comparison.errors]})
@@ -127,7 +134,7 @@ def closed_loops(comparison: Comparison) -> Figure:
     axes[0].set(xlabel="time [s]", ylabel="x1")
     if scored:
         axes[1].set(xlabel="time [s]", ylabel="median distance of z from its linear loop", yscale="log")
-        axes[1].yaxis.set(major_formatter=AS_PERCENT, minor_formatter=NullFormatter())
+        label_decades(axes[1].yaxis, AS_PERCENT)
     legend(figure, entries)
     return figure
 
@@ -153,8 +160,8 @@ def error_maps(comparison: Comparison) -> Figure:
         row[0].set(ylabel=names[1])
     for ax, name in zip(axes, outcomes, strict=False):
         ax.set_title(textwrap.fill(name, 90 // len(outcomes)), fontsize=9)
-    bar = figure.colorbar(mesh, ax=axes, label=label, format=AS_PERCENT, pad=0.02)
-    bar.ax.yaxis.set_minor_formatter(NullFormatter())
+    bar = figure.colorbar(mesh, ax=axes, label=label, pad=0.02)
+    label_decades(bar.ax.yaxis, AS_PERCENT)
     return figure
 
 

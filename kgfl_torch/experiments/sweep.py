@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import logging
 import os
 import sys
 import traceback
@@ -54,6 +55,7 @@ def sweep(sources: config.Sources, overrides: Sequence[Override]) -> None:
     with run_folder(f"{command} -m", settings, patterns) as folder:
         task = partial(job, command, folder.resolve(), jobs)
         place = [f"+job=range({len(jobs)})", f"hydra.sweep.dir={literal(str(folder.resolve()))}"]
+        logging.getLogger(__name__).info("Running %d jobs", len(jobs))
         broken = launch(command, task, [*map(str, launching), *place, *UNMANAGED, *sources.for_hydra])
         summarise(folder, broken)
 

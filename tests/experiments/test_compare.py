@@ -106,6 +106,18 @@ def test_from_python_the_true_terms_win_and_a_failure_costs_no_other(from_python
     assert "Warning, misnamed: It could not be fitted" in str(result)
 
 
+def test_a_plant_with_a_hidden_state_is_drawn_and_has_its_linear_model(record, tmp_path):
+    x, u = record(lambda a, b, u: (2 * b - a + u, -2 * b - a), [-1, -1], [1, 1], 2, 800, dt=0.02, hold=10)
+    data = kgfl.Trajectories(
+        y=x[..., :1] + 0.002 * np.random.default_rng(0).normal(size=(2, 801, 1)), u=u, dt=0.02
+    )
+    result = kgfl.compare(data, {"default": None}, tmp_path / "page.html")
+    assert len(result.models["default"].state_names) == 2
+    assert result.linear_error < 0.05
+    assert "a linear controller may do" in result.recommendation
+    assert kgfl.report(result.models["default"], data, tmp_path / "page.html").exists()
+
+
 def outcome(error, learned=False, **measures):
     runs = {"free_run": SimpleNamespace(relative={"x": error})}
     return SimpleNamespace(

@@ -63,7 +63,7 @@ def test_tensorboard_has_rows_measures_hyperparameters_and_figures(default_run):
     session = parse_session_start_info_plugin_data(
         events.PluginTagToContent("hparams")[SESSION_START_INFO_TAG]
     )
-    assert session.hparams["dictionary"].string_value == "Default terms"
+    assert session.hparams["dictionary"].string_value == "Default dictionary"
     assert session.hparams["plant.name"].string_value == "VanDerPol"
 
 
