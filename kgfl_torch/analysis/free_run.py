@@ -104,5 +104,5 @@ class FreeRun:
     def _scalar_rate(self) -> Rate | None:
         try:
             return scalar_rate(self.model)
-        except KGFLError:  # a user's own module has no formula
+        except KGFLError:  # a module that cannot be traced
             return None

@@ -23,7 +23,7 @@ def scalar_rate(model: Linearization) -> Callable[[list[float], Sequence[float]]
 
 
 def rate_of(model: Linearization, x: Sequence[Expr], u: Sequence[Expr], program: Program) -> list[Expr]:
-    """`model.derivative` at x and u. A user's own module raises KGFLError."""
+    """`model.derivative` at x and u. A module that cannot be traced raises KGFLError."""
     scale, dot = model.transform.features.space.scale, program.dot
 
     def driven(offsets: Sequence[Any], gains: Sequence[Sequence[Any]]) -> list[Any]:

@@ -95,7 +95,7 @@ class Transform(nn.Module, ABC):
     def symbolic(
         self, x: Sequence[Expr], program: Program
     ) -> tuple[list[Expr], list[Expr], list[list[Expr]]]:
-        """z, zeta and eta as steps of a program. A user's own module raises KGFLError."""
+        """z, zeta and eta as steps of a program. A module that cannot be traced raises KGFLError."""
         terms, origin = program.terms(self.features, x), self.features.origin
 
         def combination(row: Tensor) -> Expr:

@@ -6,8 +6,6 @@ import numpy as np
 import torch
 
 from kgfl_torch.data.dataset import Dataset
-from kgfl_torch.dictionaries.functions import Functions
-from kgfl_torch.dictionaries.hermite import Hermite
 from kgfl_torch.identification.candidates import carried, kept
 from kgfl_torch.identification.plant import Identification
 from kgfl_torch.identification.sample import Sample
@@ -24,6 +22,7 @@ from kgfl_torch.refinement.prediction import Prediction, predict
 from kgfl_torch.refinement.predictor import Predictor
 from kgfl_torch.refinement.search import is_exact, search
 from kgfl_torch.refinement.sets import Sets
+from kgfl_torch.refinement.tape import has_tape
 
 SIGNIFICANT = 3.5  # standard errors
 LEAST_SLOPE = 1e-3  # of an input's curve, so that it can be inverted across a dead zone
@@ -56,10 +55,9 @@ class Refinement:
 
 def worth_refining(sample: Sample, plant: Identification, options: Options) -> bool:
     """On clean data the Brunovsky residual leaves nothing to gain."""
-    formulas = all(isinstance(part, Hermite | Functions) for part in plant.features.dictionary.parts)
     learnable = any(terms.learnable for terms in plant.candidates)
     clean = plant.error * sample.sampling.window**1.5 < CLEAN  # as a window calms white noise in a rate
-    return formulas and not (clean or learnable or options.scheme == "forward")
+    return not (clean or learnable or options.scheme == "forward") and has_tape(plant.features)
 
 
 def refine(dataset: Dataset, sample: Sample, plant: Identification, options: Options) -> Refinement | None:

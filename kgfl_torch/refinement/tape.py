@@ -8,6 +8,8 @@ import numba
 import numpy as np
 import sympy
 
+from kgfl_torch.dictionaries.functions import Functions
+from kgfl_torch.dictionaries.hermite import Hermite
 from kgfl_torch.model.features import Features
 from kgfl_torch.model.program import Program
 
@@ -41,8 +43,18 @@ class Tape:
         return values
 
 
+def has_tape(features: Features) -> bool:
+    """A user's own module has one if it can be traced to the operations that a tape knows."""
+    if all(isinstance(part, Hermite | Functions) for part in features.dictionary.parts):
+        return True
+    try:
+        tape_of(features)
+    except ValueError:
+        return False
+    return True
+
+
 def tape_of(features: Features) -> Tape:
-    """A user's own module raises KGFLError, since it has no formula."""
     program, space = Program(), features.space
     states = program.inputs(len(space.names))
     x = [program.let(c + scale * s) for c, scale, s in zip(space.centre, space.scale, states, strict=True)]

@@ -125,3 +125,17 @@ def test_a_saved_module_opens_and_exports_without_its_code(make, form, tmp_path)
     assert float(printed) == pytest.approx(expected[0, 0], abs=1e-7)
     session = pytest.importorskip("onnxruntime").InferenceSession(tmp_path / "law.onnx")
     np.testing.assert_allclose(session.run(None, {"x": x})[0], expected, atol=1e-3)
+
+
+def test_on_a_noisy_log_a_module_is_as_accurate_as_the_same_formula():
+    data = Pendulum().collect(5, 300, hold=10, noise=0.05)
+    named, own, untaped = (
+        kgfl.fit(data, dictionary=terms).zeta(STATES)
+        for terms in (
+            kgfl.Functions(["sin(x1)", "sin(x2)"]),
+            Of(torch.sin),
+            Of(lambda x: torch.cat([x.sin(), x.erf()], 1)),
+        )
+    )
+    np.testing.assert_allclose(own, named, atol=1e-3)
+    np.testing.assert_allclose(untaped, Pendulum().zeta(torch.tensor(STATES)), atol=0.5)
