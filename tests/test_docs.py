@@ -1,6 +1,7 @@
 """The manual's Python runs, and its links lead somewhere."""
 
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -33,3 +34,10 @@ def test_links_resolve(page):
 
 def test_the_readme_lists_every_page():
     assert {page.name for page in PAGES[1:]} <= set(re.findall(r"docs/([\w-]+\.md)", PAGES[0].read_text()))
+
+
+def test_the_api_reference_has_every_public_name():
+    written = runpy.run_path(str(ROOT / "scripts/api_reference.py"))["page"]()
+    kept = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert re.findall("^## .*", kept, re.MULTILINE) == re.findall("^## .*", written, re.MULTILINE)
+    assert "- `relative_degree`: " in written

@@ -53,7 +53,7 @@ class Dictionary(nn.Module, ABC):
 
     def build(self) -> Sequence[str]:
         """Set up for `self.space`, and return the features' names."""
-        return self.numbered(self.features)
+        return self._numbered(self.features)
 
     @abstractmethod
     def features(self, x: Tensor) -> Tensor:
@@ -64,7 +64,6 @@ class Dictionary(nn.Module, ABC):
         return self.steps().on_symbols(x, let)
 
     def steps(self) -> Steps:
-        """The arithmetic of `features`, as plain data."""
         draws = torch.randn(32, len(self.centre), generator=torch.Generator().manual_seed(0))
         return traced(self.features, self.centre + 2 * self.scale * draws.to(self.centre), self.label)
 
@@ -90,9 +89,26 @@ class Dictionary(nn.Module, ABC):
         self.register_buffer("scale", torch.tensor(space.scale, dtype=torch.float64), persistent=False)
         self.names = tuple(self.double().build())
         check_size(len(self.names))
-        return self.double()  # with the layers that `build` made
+        self.double()  # with the layers that `build` made
+        if not type(self).__module__.startswith(f"{__package__}."):
+            self._check_shapes()
+        return self
 
-    def numbered(self, function: Callable[[Tensor], Tensor]) -> list[str]:
+    def _check_shapes(self) -> None:
+        """A model asks for one state, for a batch and for a grid. x[:, 0] would suit only one of them."""
+        for batch in [(), (2,), (2, 3)]:
+            x, expected = self.centre.expand(*batch, -1), (*batch, len(self.names))
+            try:
+                found: object = tuple(self.features(x).shape)
+            except (RuntimeError, IndexError, TypeError, AttributeError) as error:
+                found = repr(error)
+            if found != expected:
+                raise KGFLError(
+                    f"For states of shape {tuple(x.shape)}, {self.label}.features must give {expected}, but "
+                    f"gave {found}. Index the states as x[..., k], and stack the features on the last axis."
+                )
+
+    def _numbered(self, function: Callable[[Tensor], Tensor]) -> list[str]:
         """A name for each of the function's values."""
         probe = torch.stack([self.centre, self.centre + self.scale])
         expected = f"A dictionary must map float64 states (batch, {len(self.centre)}) to (batch, terms)"

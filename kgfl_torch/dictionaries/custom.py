@@ -24,7 +24,7 @@ class Custom(Dictionary):
 
     def build(self) -> list[str]:
         self.module.eval()  # dropout or batch statistics would make z depend on more than the state
-        return self.numbered(self._call)
+        return self._numbered(self._call)
 
     def features(self, x: Tensor) -> Tensor:
         return self._call(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], len(self.names))

@@ -97,3 +97,12 @@ def test_formulas_equal_the_features(dictionary, x):
 def test_wrong_width_is_refused(dictionary):
     with pytest.raises(kgfl.KGFLError, match="takes 2 states"):
         dictionary(torch.zeros(5, 3))
+
+
+def test_a_subclass_for_flat_batches_alone_is_refused():
+    class Flat(kgfl.Dictionary):
+        def features(self, x):
+            return torch.stack([x[:, 0] * x[:, 1]], dim=1)
+
+    with pytest.raises(kgfl.KGFLError, match=r"x\[\.\.\., k\]"):
+        Flat().bind(SPACE)
