@@ -181,5 +181,7 @@ def conclude(stages: Formulation, solution: Solution, extent: Extent) -> Lineari
         operating_point=stages.plant.operating_point.tolist(),
         curve=refined.curve if refined else None,
         uncertainty=Uncertainty(transform, changes),
+        outputs=stages.outputs,
+        approximate=stages.approximate,
     )
     return copy.deepcopy(model).eval()  # it shares nothing with the stages, or with another model of them

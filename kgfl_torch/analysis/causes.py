@@ -16,14 +16,13 @@ from kgfl_torch.model.diagnosis import Finding
 from kgfl_torch.model.problem import Problem
 from kgfl_torch.model.region import Region
 from kgfl_torch.model.residual import Moments, measure
-from kgfl_torch.structure.chains import Chain, working_model
+from kgfl_torch.structure.chains import UNDAMPED, Chain, working_model
 
 POOR = 0.05  # a relative error worth a warning
 NOISY = 0.3
 LITTLE_EXCITATION = 0.06
 BEYOND = 0.1  # widths of the data, by which a point may lie outside it without a warning
 FEWEST_WINDOWS = 10
-UNDAMPED = 2e-3  # a real part this small, against the plant's speed, cannot be told from zero
 
 
 def with_excitation(
@@ -173,15 +172,33 @@ def singular(label: str, matrices: Tensor, x: Tensor, space: Space) -> Iterator[
         )
 
 
-def unstable_zero_dynamics(eigenvalues: list[complex], speed: float) -> Iterator[Finding]:
+def unstable_zero_dynamics(eigenvalues: list[complex], speed: float, substituted: bool) -> Iterator[Finding]:
     worst = max(eigenvalues, key=lambda value: value.real, default=-np.inf)
-    if worst.real > -UNDAMPED * speed:
+    if substituted:
+        yield Finding(
+            "substitute_output",
+            f"The zero dynamics are unstable at the operating point (eigenvalue {worst:.3g}), so z starts "
+            "with a substitute output that has none. Set points and references are still in the output that "
+            f"you named. Keep references well below {abs(worst):.3g} rad/s.",
+        )
+    elif worst.real > -UNDAMPED * speed:
         state = "unstable" if worst.real > UNDAMPED * speed else "not damped"
         yield Finding(
             "zero_dynamics",
             f"The zero dynamics are {state} at the operating point (eigenvalue {worst:.3g}), so the states "
             "that z leaves out will not settle under control. Choose another output.",
         )
+
+
+def dropped_inputs(names: Sequence[str], chains: list[Chain]) -> Iterator[Finding]:
+    for name, chain in zip(names, chains, strict=False):
+        if chain.dropped:
+            yield Finding(
+                "approximate_degree",
+                f"The relative degree of {name} is not well defined: the input acts on derivative "
+                f"{chain.dropped}, but not at the operating point. The model leaves that term out, so it "
+                "is an approximation. Stay near rest, with slow references.",
+            )
 
 
 def operating_point(plant: Identification, region: Region) -> Iterator[Finding]:

@@ -1,14 +1,12 @@
 """The account of a fitted model: how well it predicts held-out data, and where it should not be trusted."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import null_space
 
 from kgfl_torch.analysis import causes
 from kgfl_torch.analysis.unexplained import causes_of_error
-from kgfl_torch.identification.local import LocalModel
 from kgfl_torch.identification.scan import Extent
 from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.diagnosis import Diagnosis, Finding
@@ -17,6 +15,7 @@ from kgfl_torch.model.problem import Problem
 from kgfl_torch.model.residual import measure
 from kgfl_torch.model.transform import Transform
 from kgfl_torch.solvers.base import Solution
+from kgfl_torch.structure.chains import zero_dynamics
 from kgfl_torch.structure.formulation import Formulation
 
 SYSTEMATIC = 1 / 3  # of a residual that may be the model's own. The rest is taken to be noise.
@@ -47,7 +46,12 @@ def diagnose(stages: Formulation, solution: Solution, transform: Transform, exte
     x = stages.typical_states
     slopes = jacobian(transform.z, x) * x.new_tensor(plant.space.scale)
     eta = (transform.input_map(x)[1] * x.new_tensor(plant.input_scale))[..., : sample.inputs]
-    eigenvalues = zero_dynamics(plant.local, slopes[0].numpy(), transform.degrees)
+    named = [chain.stands_for for chain in chains if chain.stands_for]
+    eigenvalues = (
+        zero_dynamics(plant, named)
+        if named
+        else plant.local.zero_dynamics(slopes[0].numpy(), transform.degrees)
+    )
     findings = [
         *causes.timing(sample),
         *causes.spare_inputs(dataset),
@@ -55,7 +59,8 @@ def diagnose(stages: Formulation, solution: Solution, transform: Transform, exte
         *causes.unrepresented(residual, solution.residual),
         *causes.singular("eta", eta, x, plant.space),
         *causes.singular("The Jacobian of z", slopes, x, plant.space),
-        *causes.unstable_zero_dynamics(eigenvalues, plant.speed),
+        *causes.unstable_zero_dynamics(eigenvalues, plant.speed, substituted=bool(named)),
+        *causes.dropped_inputs(dataset.output_names, chains),
         *causes.operating_point(plant, extent.region),
         *causes.missed_outputs(dataset.output_names, chains),
         *(Finding("log_repaired", repair) for repair in extent.repairs),
@@ -114,13 +119,3 @@ def choices(stages: Formulation, extent: Extent) -> Iterator[str]:
 
 def counted(number: float, noun: str) -> str:
     return f"{round(number, 2):g} {noun}{'s' * (number != 1)}"
-
-
-def zero_dynamics(local: LocalModel, slopes: np.ndarray, degrees: Sequence[int]) -> list[complex]:
-    """Eigenvalues of the motion that is left at the operating point while the input holds z still."""
-    if len(slopes) == len(local.A) or not np.isfinite(slopes).all():
-        return []
-    last = slopes[[chain.stop - 1 for chain in chain_slices(degrees)]]
-    closed = local.A - local.B @ np.linalg.pinv(last @ local.B) @ last @ local.A
-    hidden = null_space(slopes / np.linalg.norm(slopes, axis=1, keepdims=True).clip(1e-300))
-    return [complex(value) for value in np.linalg.eigvals(hidden.T @ closed @ hidden)]

@@ -83,6 +83,9 @@ def remarks(model: Linearization) -> Iterator[str]:
         bounds = zip(space.names, features.bounds, strict=True)
         ranges = [f"{name} within [{low:.3g}, {high:.3g}]" for name, (low, high) in bounds if low > -math.inf]
         yield f"Polynomial, root, ratio and friction terms see {', '.join(ranges)}"
+    if model.outputs:
+        steered = model.signals.output_names[: len(model.relative_degree)]
+        yield f"z starts with a substitute for {', '.join(steered)}"
     if model.disturbance_names:
         yield f"The columns of eta multiply {', '.join(model.input_names + model.disturbance_names)}"
     if model.curve:

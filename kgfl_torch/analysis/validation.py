@@ -14,6 +14,7 @@ from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.dictionaries.formula import derivative_name
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.linearization import Linearization
+from kgfl_torch.model.rate import has_hidden_states
 
 WARM_UP = 50  # the most samples of a run that may set a state which was not logged
 DIVERGED_BEYOND = 1e3  # spreads of the fitted data
@@ -160,7 +161,7 @@ def estimated_starts(
 def chain_lengths(model: Linearization) -> list[int]:
     """How many of the states are each output or its derivatives."""
     names, outputs = model.state_names, [model.state_names[k] for k in model.measured]
-    if len(names) == sum(model.relative_degree):
+    if not has_hidden_states(model):
         return list(model.relative_degree)
     return [sum(derivative_name(y, k) in names for k in range(len(names))) for y in outputs]
 

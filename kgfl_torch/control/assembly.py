@@ -18,7 +18,8 @@ from kgfl_torch.control.parts.feedforward import Feedforward
 from kgfl_torch.control.parts.inversion import Inversion
 from kgfl_torch.control.parts.limits import Limits
 from kgfl_torch.control.parts.outer_loop import OuterLoop
-from kgfl_torch.control.references import output_periods, spread_over_data
+from kgfl_torch.control.parts.substitution import Substitution
+from kgfl_torch.control.references import output_periods, output_slopes, spread_over_data
 from kgfl_torch.control.robustness import robustness_warnings
 from kgfl_torch.control.sampled_loop import SampledLoop
 from kgfl_torch.model.linearization import Linearization
@@ -26,6 +27,7 @@ from kgfl_torch.model.poles import chain_poles
 from kgfl_torch.model.rate import has_hidden_states
 
 WIDESPREAD = 0.25  # of the data: an observer that diverges on this much of it does so where the plant goes
+SUBSTITUTE = "The chains are those of substitute outputs. References and integrals are of the logged ones."
 
 
 class Design(NamedTuple):
@@ -42,7 +44,8 @@ def assemble(model: Linearization, options: Options) -> tuple[Law, float | None,
     feedforward, model = Feedforward.of(model), model.undisturbed()
     actuator = Actuator(model.curve, Limits(*input_limits(options.limits, len(model.input_names)).tolist()))
     model, limits = model.straightened(), actuator.effective_limits
-    chains, states = Chains(model.relative_degree, options.integral, options.dt), spread_over_data(model)
+    chains = Chains(model.relative_degree, options.integral, options.dt, output_slopes(model))
+    states = spread_over_data(model)
     periods = output_periods(model, states)
     inversion, setpoint = Inversion.of(model, states), held_reference(model, options, limits)
     if options.bandwidth or (options.observer and has_hidden_states(model)):
@@ -58,9 +61,14 @@ def assemble(model: Linearization, options: Options) -> tuple[Law, float | None,
         inversion,
         Limits(*limits.tolist()),
         design.delay,
-        (_outer_loop_note(options, chains.degrees, design.bandwidth), *design.notes),
+        (
+            _outer_loop_note(options, chains.degrees, design.bandwidth),
+            *design.notes,
+            *[SUBSTITUTE] * bool(model.outputs),
+        ),
         actuator,
         feedforward,
+        Substitution.of(model, chains),
     )
     return law, design.bandwidth, design.warnings
 
@@ -83,7 +91,8 @@ def _on_the_plant(model: Linearization, options: Options, chains: Chains, limits
     dt, n, bandwidth = chains.dt or model.signals.dt, len(model.state_names), options.bandwidth
     plant, delay = LinearPlant.at(model, design_point(model)), Delay.of(model, dt)
     places = list(model.measured if options.observer else range(n))
-    observers = ObserverDesign.of(model, dt, chains.tails * chains.integral) if options.observer else None
+    loads = chains.tails * (chains.integral and not model.approximate)  # they need an x that starts with z
+    observers = ObserverDesign.of(model, dt, loads) if options.observer else None
     sensors, noise = np.eye(n)[places], sensor_noise(model)[places]
     span = np.ptp(model.input_range.cpu().numpy(), axis=0)
 

@@ -13,7 +13,7 @@ from kgfl_torch.control.controller import Controller
 from kgfl_torch.control.law import SINGULAR, Law
 from kgfl_torch.control.learned_plant import determinant, holding_input, plant_rate
 from kgfl_torch.control.parts.delay import Delay
-from kgfl_torch.control.references import spread_over_data
+from kgfl_torch.control.references import spread_over_data, with_outputs
 from kgfl_torch.control.runner import Runner
 from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError, check_choice
@@ -135,10 +135,10 @@ def _settle(run: Runner, x: Tensor, duration: float | None) -> tuple[Tensor, Ten
     target = [
         value for c in chain_slices([r + 1 for r in loop.chains.degrees]) for value in loop.setpoint[c][:-1]
     ]
-    error = model.z(x) - x.new_tensor(target)
+    error = with_outputs(model, x) - x.new_tensor(target)
     for chain, turn in zip(chain_slices(loop.chains.degrees), loop.periods, strict=True):
         error[:, chain.start] -= turn * (error[:, chain.start] / turn).round() if turn else 0
-    arrived = (error.abs() < SETTLED_WITHIN * model.z(samples).std(0)).all(-1)
+    arrived = (error.abs() < SETTLED_WITHIN * with_outputs(model, samples).std(0)).all(-1)
     converged = alive & arrived & ((x - late).abs() < SETTLED_WITHIN * samples.std(0)).all(-1)
     return converged, converged & trusted
 

@@ -18,6 +18,7 @@ MARGIN = 0.1  # by which zeta, eta and the delay may be off, beyond what the fit
 JITTER = 0.5  # samples by which the input may be late besides, as when it takes time to compute
 FASTEST = 0.5  # radians a sample, or about 12 samples a period: the usual rule for a digital loop
 LOOP_LEAD = 2  # times the plant's speed: the usual least for an unstable mode, and modest for a stable one
+ZERO_LEAD = 2  # times the bandwidth: the usual least for an unstable zero
 TRANSIENT = 6  # time constants, within which every derivative of a step response has peaked
 REACH = 12  # steps of the search on each side of the plant's speed, a factor of 15
 
@@ -64,6 +65,16 @@ def singularity_check(model: Linearization, loop: SampledLoop, steps: np.ndarray
     return Check(strain, "a step across half of the data would run into a singular eta")
 
 
+def zero_check(model: Linearization, loop: SampledLoop) -> Check:
+    """A substitute output hides the unstable zeros from the poles, but not from the response to a step."""
+    zeros = [abs(zero) for zero in model.diagnosis.zero_dynamics if model.outputs and zero.real > 0]
+    slowest = min(zeros, default=np.inf)
+    return Check(
+        ZERO_LEAD * loop.speed / slowest,
+        f"the unstable zero at {slowest:.3g} rad/s would send the output far the wrong way",
+    )
+
+
 def loop_warnings(model: Linearization, loop: SampledLoop) -> Iterator[str]:
     """The first reason, if any, why the loop will not do what was designed."""
     error, remedy = model_error(model), "Try other poles or another bandwidth, or a shorter dt."
@@ -95,6 +106,7 @@ def choose_bandwidth(
         late = JITTER + MARGIN * loop.delay.samples
         return max(
             noise_check(loop, QUIET),
+            zero_check(model, loop),
             singularity_check(model, loop, np.ptp(z[:, loop.chains.heads], axis=0) / 2),
             decay_check(loop, f"if zeta is off by {100 * error:.2g} %", zeta=error),
             decay_check(loop, f"if eta is off by {100 * error:.2g} %", eta=error),

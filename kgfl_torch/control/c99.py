@@ -14,6 +14,7 @@ from sympy.core.function import AppliedUndef
 from kgfl_torch.control.design import listed
 from kgfl_torch.control.law import INVALID, SATURATED, SINGULAR, Law, Step
 from kgfl_torch.control.programs import Formulas, Routine
+from kgfl_torch.control.references import output_derivatives, output_places
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.linearization import Linearization
@@ -165,6 +166,10 @@ def _reference(law: Law, name: str, real: str) -> Function:
         for chain in chain_slices(law.model.relative_degree)
         for value in (*z[chain], rate(z[chain][-1]))
     ]
+    if law.model.outputs:
+        rows = output_derivatives(law.model.relative_degree, law.outer_loop.chains.C).tolist()
+        y = dict(zip(output_places(law.model), law.model.outputs.symbolic(x, program)[0], strict=True))
+        values = [y.get(k, program.dot(row, values)) for k, row in enumerate(rows)]
     printer = CPrinter(real, _array("x", x) | _array("x_dot", x_dot))
     return (
         "Writes the reference for a wanted state and its rate. A set point is a state at rest, and zeros.",

@@ -1,7 +1,7 @@
 """Gains for chains of integrators: pole placement, LQR and the estimator."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,18 @@ from kgfl_torch.model.brunovsky import brunovsky, chain_slices
 from kgfl_torch.model.poles import chain_poles
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Chains:
     """The linear system under the law. Its state is z, then the integral of each output if there is one."""
 
     degrees: tuple[int, ...]
     integral: bool = False
     dt: float | None = None
+    outputs: np.ndarray | None = None  # C of y = C z, if the chains start with substitutes for the outputs
+
+    @property
+    def C(self) -> np.ndarray:
+        return np.eye(sum(self.degrees))[self.heads] if self.outputs is None else self.outputs
 
     @property
     def heads(self) -> list[int]:
@@ -42,8 +47,7 @@ class Chains:
             A, B = mean_flow[:size, size:] @ A, mean_flow[:size, size:] @ B
         if not self.integral:
             return A, B
-        outputs = np.eye(size)[self.heads]
-        return np.pad(np.vstack([A, outputs]), ((0, 0), (0, m))), np.pad(B, ((0, m), (0, 0)))
+        return np.pad(np.vstack([A, self.C]), ((0, 0), (0, m))), np.pad(B, ((0, m), (0, 0)))
 
     def system(self) -> tuple[np.ndarray, np.ndarray]:
         """A and B as the textbook has them: of the rate, or with `dt` of the next sample."""
@@ -52,12 +56,16 @@ class Chains:
 
     def place(self, poles: Any) -> np.ndarray:
         """The gain F of v = -F state that gives each chain its continuous-time poles."""
-        A, B = self.matrices()
-        gain = np.zeros(B.T.shape)
+        A, B = replace(self, outputs=None).matrices()
+        gain, size = np.zeros(B.T.shape), sum(self.degrees)
         wanted = chain_poles(poles, [r + self.integral for r in self.degrees], self.integral)
         for i, chain in enumerate(chain_slices(self.degrees)):
             own = [*range(chain.start, chain.stop), *[sum(self.degrees) + i] * self.integral]
             gain[i, own] = ackermann(A[np.ix_(own, own)], B[own, i], self._sampled(wanted[i]))
+        if self.integral and self.outputs is not None:
+            # The outputs' integrals are a mix of z and the substitutes' integrals, so only the basis changes.
+            mix = np.linalg.solve(np.c_[A[:, :size], B].T, np.pad(self.outputs, ((0, 0), (0, len(gain)))).T)
+            gain = gain @ np.linalg.inv(np.vstack([np.eye(size, len(A)), mix.T]))
         return gain
 
     def lqr(self, Q: Any, R: Any) -> np.ndarray:

@@ -16,6 +16,7 @@ from kgfl_torch.control.parts.inversion import Inversion
 from kgfl_torch.control.parts.limits import Limits
 from kgfl_torch.control.parts.memory import Cell, History, Memory
 from kgfl_torch.control.parts.outer_loop import OuterLoop
+from kgfl_torch.control.parts.substitution import Substitution
 from kgfl_torch.control.programs import ModelProgram
 from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.linearization import Linearization
@@ -55,6 +56,7 @@ class Law:
     notes: tuple[str, ...]  # on the design
     actuator: Actuator
     feedforward: Feedforward | None
+    substitution: Substitution | None
 
     @property
     def disturbance_names(self) -> tuple[str, ...]:
@@ -97,15 +99,16 @@ class Law:
 
         x = self.estimator.correct(program, measured, memory)
         earlier = self._earlier_inputs(program, x, memory)
-        ahead = program.transform(self.predictor.predict(program, x, earlier))
-        z, zeta, eta = feedforward.shift(program, ahead) if feedforward else ahead
-        v = self.outer_loop.command(program, z, reference, memory)
+        ahead = self.predictor.predict(program, x, earlier)
+        transformed = program.transform(ahead)
+        z, zeta, eta = feedforward.shift(program, transformed) if feedforward else transformed
+        wanted = self.substitution.wanted(program, reference) if self.substitution else reference
+        v = self.outer_loop.command(program, z, wanted, memory)
         asked, u, shortfall, singular = allocate(program, self.inversion, self.limits, v, zeta, eta)
 
         excess = [program.let(a - b) for a, b in zip(asked, u, strict=True)]
-        predicted = [z[head] for head in self.outer_loop.chains.heads]
         outputs, predictions = self.predictor.outputs(
-            program, predicted, self.estimator.outputs(program, measured), memory
+            program, program.outputs(ahead), self.estimator.outputs(program, measured), memory
         )
         updates = {
             **self.outer_loop.update(program, outputs, reference, shortfall, singular, memory),

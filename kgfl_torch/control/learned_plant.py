@@ -22,8 +22,7 @@ def plant_rate(model: Linearization, x: Tensor, u: Tensor) -> Tensor:
     if not has_hidden_states(model):
         m = len(model.input_names)
         return model.derivative(x, u[..., :m], u[..., m:] if model.disturbance_names else None)
-    f, g = model.fields.input_map(x)
-    return f + torch.linalg.vecdot(g, u[..., None, :])
+    return model.fields.rate(x, u)
 
 
 def holding_input(model: Linearization, x: Tensor) -> Tensor:

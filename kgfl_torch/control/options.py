@@ -14,7 +14,7 @@ import torch
 
 from kgfl_torch.control.design import Chains
 from kgfl_torch.control.learned_plant import balancing_input
-from kgfl_torch.control.references import at_rest, reference_at
+from kgfl_torch.control.references import at_rest, reference_at, with_outputs
 from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError, KGFLWarning
 from kgfl_torch.model.arrays import as_tensor
@@ -104,7 +104,7 @@ def held_reference(model: Linearization, options: Options, limits: np.ndarray) -
     like, heads = model.transform.K, [chain.start for chain in chain_slices(model.relative_degree)]
     if (setpoint := options.setpoint) is None:
         point = like.new_tensor(model.operating_point)
-        reference = at_rest(model, model.z(point)[heads])
+        reference = at_rest(model, with_outputs(model, point)[heads])
     else:
         values = [setpoint] if isinstance(setpoint, Real) else setpoint
         outputs, count = model.signals.output_names[: len(heads)], length_hint(values)

@@ -68,6 +68,13 @@ class ModelProgram(Program, ABC):
         ]
         return Transformed(z, zeta, [row[: self.m] for row in gains])
 
+    def outputs(self, state: Sequence[Expr]) -> list[Expr]:
+        """The steered ones."""
+        if self.model.outputs:
+            return self.model.outputs.symbolic(state[: self.n], self)[0]
+        z = self.transform(state).z
+        return [z[head] for head in Chains(self.model.relative_degree).heads]
+
     def advance(self, state: list[Expr], inputs: HeldInputs) -> list[Expr]:
         """The state of the learned plant once these inputs have acted."""
         x, loads = state[: self.n], state[self.n :]

@@ -1,18 +1,62 @@
 """From the user's coordinates to a reference: each output and its derivatives, [y1, y1', ..., y2, ...]."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from kgfl_torch.control.design import Chains
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.arrays import as_tensor, in_kind
-from kgfl_torch.model.brunovsky import chain_slices
-from kgfl_torch.model.lie import lie_derivative
+from kgfl_torch.model.brunovsky import brunovsky, chain_slices
+from kgfl_torch.model.lie import jacobian, lie_derivative
 from kgfl_torch.model.linearization import Linearization
 
 AT_REST_WITHIN = 0.05  # of a derivative's spread over the data's box
+
+
+def with_outputs(model: Linearization, x: Any) -> Any:
+    """z, with the steered outputs in the places of any substitutes for them."""
+
+    def coordinates(x: Tensor) -> Tensor:
+        z, heads = model.transform.z(x), Chains(model.relative_degree).heads
+        return z.index_copy(-1, z.new_tensor(heads).long(), model.outputs.z(x)) if model.outputs else z
+
+    return in_kind(coordinates, x, model.state_names, model.transform.K)
+
+
+def output_places(model: Linearization) -> list[int]:
+    """Where each output lies in a reference."""
+    return [chain.start for chain in chain_slices([r + 1 for r in model.relative_degree])]
+
+
+@torch.no_grad()
+def output_slopes(model: Linearization) -> np.ndarray | None:
+    """C of y = C z about the operating point, if z starts with substitutes."""
+    if model.outputs is None:
+        return None
+    point = model.transform.K.new_tensor(model.operating_point)
+    dy, dz = (jacobian(part.z, point).cpu().numpy() for part in (model.outputs, model.transform))
+    try:
+        return np.linalg.solve(dz.T, dy.T).T
+    except np.linalg.LinAlgError:
+        raise KGFLError(
+            "The substitute output's z is singular at the operating point. Fit with another operating_point."
+        ) from None
+
+
+def output_derivatives(degrees: Sequence[int], C: np.ndarray) -> np.ndarray:
+    """The matrix from the substitutes' reference to the outputs' derivatives in theirs, with 0 for y."""
+    shift, rows = brunovsky([r + 1 for r in degrees])[0], np.insert(C, np.cumsum(degrees), 0, axis=1)
+    return np.array(
+        [
+            row @ np.linalg.matrix_power(shift, k) * (k > 0)
+            for row, r in zip(rows, degrees, strict=True)
+            for k in range(r + 1)
+        ]
+    )
 
 
 def reference_along(model: Linearization, x: Any, x_dot: Any) -> Any:
@@ -24,7 +68,11 @@ def reference_along(model: Linearization, x: Any, x_dot: Any) -> Any:
             raise KGFLError(f"x_dot must have the shape of x, {tuple(x.shape)}, not {tuple(rate.shape)}.")
         z, z_dot = model.transform.z(x), lie_derivative(model.transform.z, rate.expand_as)(x)
         chains = chain_slices(model.relative_degree)
-        return torch.cat([part for c in chains for part in (z[..., c], z_dot[..., c.stop - 1 : c.stop])], -1)
+        own = torch.cat([part for c in chains for part in (z[..., c], z_dot[..., c.stop - 1 : c.stop])], -1)
+        if (C := output_slopes(model)) is None:
+            return own
+        y = with_outputs(model, x)[..., [chain.start for chain in chains]]
+        return at_rest(model, y) + own @ own.new_tensor(output_derivatives(model.relative_degree, C)).T
 
     return in_kind(reference, x, model.state_names, model.transform.K)
 
@@ -35,7 +83,7 @@ def reference_at(model: Linearization, x: Any) -> Any:
     heads = [chain.start for chain in chain_slices(model.relative_degree)]
 
     def reference(x: Tensor) -> Tensor:
-        z = model.transform.z(x)
+        z = with_outputs(model, x)
         motion = (z.detach().abs() / z.new_tensor(spread)).reshape(-1, len(spread))
         motion[:, heads] = 0
         if (motion > AT_REST_WITHIN).any():
@@ -58,10 +106,10 @@ def at_rest(model: Linearization, outputs: Tensor) -> Tensor:
 
 
 def output_periods(model: Linearization, states: np.ndarray) -> list[float]:
-    """The period of each output that is one of the wrapped states up to scale, and 0 for the others."""
+    """The period of each output that is one of the wrapped states up to scale, and otherwise 0."""
     z, moves = model.z(states), states - states.mean(0)
     periods = [0.0] * len(model.relative_degree)
-    for i, chain in enumerate(chain_slices(model.relative_degree)):
+    for i, chain in enumerate([] if model.outputs else chain_slices(model.relative_degree)):
         output = z[:, chain.start] - z[:, chain.start].mean()
         for move, period in zip(moves.T, model.transform.features.space.periods, strict=True):
             slope = output @ move / (move @ move) if period else 0.0

@@ -23,11 +23,11 @@ from kgfl_torch.control.learned_plant import (
     states_in_data,
 )
 from kgfl_torch.control.parts.delay import Delay
+from kgfl_torch.control.references import output_places, with_outputs
 from kgfl_torch.control.runner import Runner
 from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError, checked_keywords
 from kgfl_torch.model.arrays import as_tensor, in_kind
-from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.integration import Rate, advance
 from kgfl_torch.model.linearization import Linearization
 from kgfl_torch.model.rate import scalar_rate
@@ -131,12 +131,12 @@ def rehearse(
         _simulate(controller._run.for_rehearsal(), rate, delay, first, ahead, errors) for errors in noise
     ]
     x, u, flags = map(np.array, zip(*results, strict=True))
-    places = _output_places(model)
+    places = output_places(model)
     names, limits = (
         tuple(law.reference_names[k] for k in places),
         np.array([law.actuator.limits.low, law.actuator.limits.high]),
     )
-    y = model.z(x)[..., heads]
+    y = with_outputs(model, x)[..., heads]
     if law.actuator.curve:
         u = in_kind(law.actuator.curve.inverse(), u, model.input_names, model.transform.K)
     return Rehearsal(t, now[:, places], y, x, u, Status.of(flags), names, model.input_names, limits)
@@ -169,16 +169,11 @@ def _simulate(
 def _default_reference(law: Law, start: np.ndarray, duration: float) -> Reference:
     """The set point. If the plant is there already, the first half of `duration` goes to a step away."""
     model, heads, setpoint = law.model, law.outer_loop.chains.heads, np.array(law.outer_loop.setpoint)
-    outputs, places = model.z(states_in_data(model))[:, heads], _output_places(model)
+    outputs, places = with_outputs(model, states_in_data(model))[:, heads], output_places(model)
     size, away = STEP_SIZE * outputs.std(0), setpoint.copy()
-    if (abs(model.z(start)[heads] - setpoint[places]) < size / 10).all():
+    if (abs(with_outputs(model, start)[heads] - setpoint[places]) < size / 10).all():
         away[places] += np.copysign(size, outputs.mean(0) - setpoint[places])
     return lambda t: away if t < duration / 2 else setpoint
-
-
-def _output_places(model: Linearization) -> list[int]:
-    """Where each output lies in a reference."""
-    return [chain.start for chain in chain_slices([r + 1 for r in model.relative_degree])]
 
 
 def _finite(what: str, values: Any, names: Any, model: Linearization) -> np.ndarray:

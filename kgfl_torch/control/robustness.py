@@ -1,6 +1,7 @@
 """Robustness checks: whether a design survives what the chains leave out, such as delay and model error."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -29,7 +30,7 @@ def cancelled_slope(model: Linearization) -> np.ndarray:
 
 def robustness_warnings(model: Linearization, chains: Chains, gain: np.ndarray) -> Iterator[str]:
     """Sentences on how the linearized loop fares under the input's lag, and under the model's error."""
-    A, B = Chains(chains.degrees, chains.integral).matrices()
+    A, B = replace(chains, dt=None).matrices()
     slope = np.pad(cancelled_slope(model), ((0, 0), (0, len(A) - sum(chains.degrees))))
     lag = max(0.0, model.delay * model.signals.dt) + (chains.dt or 0) / 2
     if chains.dt:  # the gain allows for the hold already, so only the cancellation suffers from it

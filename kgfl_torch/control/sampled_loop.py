@@ -102,7 +102,7 @@ class SampledLoop:
     def _close(self, true: LinearPlant, true_delay: Delay) -> tuple[np.ndarray, np.ndarray]:
         """The loop's next state, and u. Each signal is a matrix that acts on [the loop's state, noise]."""
         (plant, C), delay, (n, m), chains = self.modelled, self.delay, self.plant.B.shape, len(self.gain)
-        kept, outputs = max(delay.length, true_delay.length), plant.Z[self.chains.heads]
+        kept, outputs = max(delay.length, true_delay.length), self.chains.C @ plant.Z
         remembered = delay.length * self.predicts * self.chains.integral
         sizes = [n, len(plant.A) * (self.observer is not None), chains * self.chains.integral, *[m] * kept]
         sizes += [chains] * remembered

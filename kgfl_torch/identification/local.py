@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.linalg import solve_triangular
+from scipy.linalg import null_space, solve_triangular
 from torch import Tensor
 
 from kgfl_torch.identification.regressors import DRIVEN, MEAN, Regression, Regressors
@@ -35,6 +35,15 @@ class LocalModel:
     def indices(self) -> tuple[int, ...]:
         """The controllability indices, longest first."""
         return tuple(sum(block.shape[1] > i for block in self.reach) for i in range(self.B.shape[1]))
+
+    def zero_dynamics(self, slopes: np.ndarray, degrees: Sequence[int]) -> list[complex]:
+        """Eigenvalues of the motion that is left while the input holds still a z with these slopes."""
+        if len(slopes) == len(self.A) or not np.isfinite(slopes).all():
+            return []
+        last = slopes[np.cumsum(degrees) - 1]
+        closed = self.A - self.B @ np.linalg.pinv(last @ self.B) @ last @ self.A
+        hidden = null_space(slopes / np.linalg.norm(slopes, axis=1, keepdims=True).clip(1e-300))
+        return [complex(value) for value in np.linalg.eigvals(hidden.T @ closed @ hidden)]
 
 
 class Linearizer:

@@ -54,6 +54,9 @@ def save(model: Linearization, path: str | os.PathLike[str]) -> None:
         "bounds": [model.transform.features.bounds, model.fields.features.bounds],
         "operating_point": model.operating_point,
         "diagnosis": diagnosis,
+        "approximate": model.approximate,
+        "outputs": model.outputs
+        and {"features": describe(model.outputs.features), "bounds": model.outputs.features.bounds},
     }
     text = json.dumps(description)
     state = model.state_dict() | {"probes": probes(copy.deepcopy(model).double())}
@@ -198,6 +201,10 @@ def rebuild(
         if description["form"] == "lie"
         else RowForm(features, degrees, centre)
     )
+    outputs = None
+    if named := description.get("outputs"):
+        terms = build_features(named["features"], space, tuple(map(tuple, named["bounds"])), modules)
+        outputs = RowForm(terms, [1] * len(degrees), centre)
     eigenvalues = [complex(*pair) for pair in description["diagnosis"]["zero_dynamics"]]
     findings = [Finding(**finding) for finding in description["diagnosis"]["findings"]]
     diagnosis = Diagnosis(**description["diagnosis"] | {"zero_dynamics": eigenvalues, "findings": findings})
@@ -227,6 +234,8 @@ def rebuild(
         description["operating_point"],
         curve,
         uncertainty,
+        outputs,
+        bool(description.get("approximate")),
     )
 
 

@@ -18,7 +18,7 @@ from kgfl_torch.model.diagnosis import Diagnosis
 from kgfl_torch.model.input_curve import InputCurve
 from kgfl_torch.model.lie import jacobian
 from kgfl_torch.model.region import Region
-from kgfl_torch.model.transform import Fields, Transform
+from kgfl_torch.model.transform import Fields, RowForm, Transform
 from kgfl_torch.model.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
@@ -68,10 +68,14 @@ class Linearization(nn.Module):
         operating_point: Sequence[float] | None = None,
         curve: InputCurve | None = None,
         uncertainty: Uncertainty | None = None,
+        outputs: RowForm | None = None,
+        approximate: bool = False,
     ) -> None:
         super().__init__()
         self.transform, self.fields, self.region = transform, fields, region
         self.signals, self.diagnosis, self.curve = signals, diagnosis, curve
+        self.outputs = outputs  # the logged ones, if z starts with substitutes for them
+        self.approximate = approximate  # whether the fields describe the plant better than the chains do
         self.uncertainty = Uncertainty(transform, []) if uncertainty is None else uncertainty
         self.operating_point = tuple(operating_point or transform.features.space.centre)
         self.register_buffer("input_range", input_range)  # the least and greatest of each u and d in the data
@@ -129,7 +133,7 @@ class Linearization(nn.Module):
         return self.z(x)
 
     def z(self, x: Any) -> Any:
-        """(..., sum of the relative degrees). A given output comes first in its chain."""
+        """(..., sum of the relative degrees). A given output, or its substitute, comes first in its chain."""
         return self._at(self.transform.z, x)
 
     def zeta(self, x: Any, d: Any = None) -> Any:
@@ -248,17 +252,20 @@ class Linearization(nn.Module):
         return torch.cat([u.expand(*batch, -1), d.expand(*batch, -1)], -1) if self.disturbance_names else u
 
     def _derivative(self, x: Tensor, u: Tensor) -> Tensor:
+        if self.approximate:
+            return self.fields.rate(x, u)
         A, B = (x.new_tensor(matrix) for matrix in brunovsky(self.relative_degree))
         z, zeta, eta = self.transform(x)
         z_rate = z @ A.T + (zeta + torch.linalg.vecdot(eta, u[..., None, :])) @ B.T
         if self.signals.output_only and z.shape[-1] == x.shape[-1] and not self.disturbance_names:
             return z_rate
-        f, g = self.fields.input_map(x)
-        guess, scale = f + torch.linalg.vecdot(g, u[..., None, :]), self.transform.features.dictionary.scale
+        guess, scale = self.fields.rate(x, u), self.transform.features.dictionary.scale
         slope = jacobian(self.transform.z, x)
         if self.disturbance_names:  # they may act on the upper rows too, which only the fields describe
             m = len(self.input_names)
-            pushed = torch.linalg.vecdot(g[..., m:], (u - self.fields.input_centre)[..., None, m:])
+            pushed = torch.linalg.vecdot(
+                self.fields.g(x)[..., m:], (u - self.fields.input_centre)[..., None, m:]
+            )
             z_rate = z_rate + A.sum(1) * torch.linalg.vecdot(slope, pushed[..., None, :])
         mismatch = z_rate - torch.linalg.vecdot(slope, guess[..., None, :])
         # Rows of unit length, so that the pseudo-inverse drops a direction only where z is singular.

@@ -12,7 +12,8 @@ from kgfl_torch.model.program import Program
 
 def has_hidden_states(model: Linearization) -> bool:
     """Whether a model fitted from y alone has states beyond the steered outputs' chains."""
-    return model.signals.output_only and len(model.state_names) > sum(model.relative_degree)
+    beyond = len(model.state_names) > sum(model.relative_degree) or model.approximate
+    return model.signals.output_only and beyond
 
 
 def scalar_rate(model: Linearization) -> Callable[[list[float], Sequence[float]], list[float]]:
@@ -29,7 +30,7 @@ def rate_of(model: Linearization, x: Sequence[Expr], u: Sequence[Expr], program:
     def driven(offsets: Sequence[Any], gains: Sequence[Sequence[Any]]) -> list[Any]:
         return [dot([1, *u], [offset, *row]) for offset, row in zip(offsets, gains, strict=True)]
 
-    if has_hidden_states(model):
+    if has_hidden_states(model) or model.approximate:
         return driven(*model.fields.symbolic(x, program)[1:])
     z, zeta, eta = model.transform.symbolic(x, program)
     chains = zip(chain_slices(model.relative_degree), driven(zeta, eta), strict=True)

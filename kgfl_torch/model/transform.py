@@ -151,6 +151,10 @@ class Fields(RowForm):
     def g(self, x: Tensor) -> Tensor:
         return self.input_map(x)[1]
 
+    def rate(self, x: Tensor, u: Tensor) -> Tensor:
+        f, g = self.input_map(x)
+        return f + torch.linalg.vecdot(g, u[..., None, :])
+
 
 class LieForm(Transform):
     """The paper's z = D(x) K, with a row of K for each chain. Row k of D is L_f^k phi, along the `drift`."""

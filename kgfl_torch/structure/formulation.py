@@ -3,14 +3,17 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from kgfl_torch.data.dataset import Dataset
 from kgfl_torch.data.windows import Windows
+from kgfl_torch.identification.candidates import carried, kept
 from kgfl_torch.identification.plant import Identification
 from kgfl_torch.identification.sample import Sample
 from kgfl_torch.model.problem import Problem
+from kgfl_torch.model.transform import RowForm
 from kgfl_torch.options import Options
 from kgfl_torch.refinement.result import Refinement
 from kgfl_torch.structure.chains import Chain
@@ -41,6 +44,25 @@ class Formulation:
         x = self.sample.spread(CHECKED_STATES)
         x = x[self.plant.fields.features.within_bounds(x)]
         return torch.cat([torch.from_numpy(self.plant.operating_point)[None], x])
+
+    @property
+    def outputs(self) -> RowForm | None:
+        """The logged outputs as functions of the state, if the chains are those of substitutes."""
+        rows = [chain.stands_for.K[0] for chain in self.chains if chain.stands_for]
+        if not rows:
+            return None
+        library, fields = self.plant.features, self.plant.fields
+        features = kept(library, np.any(rows, axis=0), fields.features.bounds)
+        outputs = RowForm(features, [1] * len(rows), fields.input_centre)
+        return outputs.having(K=carried(np.array(rows), library, features))
+
+    @property
+    def approximate(self) -> bool:
+        """Whether the chains rest on the fields, and say less than they do about the plant."""
+        lengthened = any(
+            c.degree != r for c, r in zip(self.chains, self.sample.sampling.degrees, strict=False)
+        )
+        return lengthened or any(chain.dropped or chain.stands_for for chain in self.chains)
 
     def windows(self, scan: Iterable[Windows]) -> Iterable[Windows]:
         """All that the solver fits, given those of the whole log."""

@@ -34,8 +34,7 @@ class Estimator:
 
     def outputs(self, program: ModelProgram, measured: Sequence[Expr]) -> list[Expr]:
         """The steered outputs as measured. Unlike their estimates, they are not biased by a wrong model."""
-        z = program.transform(measured).z
-        return [z[head] for head in Chains(program.model.relative_degree).heads]
+        return program.outputs(measured)
 
     def update(self, program: ModelProgram, x: list[Expr], acting: HeldInputs) -> Memory:
         """Predict the next sample."""
