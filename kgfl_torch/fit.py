@@ -3,6 +3,8 @@
 import copy
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
 from typing import Literal
 
 import torch
@@ -51,6 +53,7 @@ def fit(
     phi: nn.Module | None = None,
     theta: nn.Module | None = None,
     gamma: nn.Module | None = None,
+    with_default: bool = False,
     relative_degree: int | Sequence[int] | None = None,
     operating_point: ArrayLike | None = None,
     form: Literal["rows", "lie"] = "rows",
@@ -69,6 +72,8 @@ def fit(
             "auto" takes the first for fixed dictionaries and Lightning for learnable ones.
         dictionary: candidate terms for phi, theta and gamma, beside 1 and the states.
         phi, theta, gamma: candidate terms for z, zeta or eta alone, in place of `dictionary`.
+        with_default: True fits the default's terms, a learnable dictionary, and both together, and returns
+            the simplest that held-out data supports.
         relative_degree: the length of every chain, or one for each chain.
         operating_point: the state that the controller steers to.
         form: "rows" for one row of coefficients per coordinate, "lie" for the paper's z = D(x) K.
@@ -86,6 +91,7 @@ def fit(
         phi=phi,
         theta=theta,
         gamma=gamma,
+        with_default=with_default,
         relative_degree=relative_degree,
         operating_point=operating_point,
         form=form,
@@ -96,9 +102,23 @@ def fit(
         scheme=scheme,
         seed=seed,
     )
+    if with_default:  # each richer model must be clearly better on the held-out data
+        rivals = [fitted(data, options.without_learning(), "auto")]
+        rivals += [fitted(data, replace(options, with_default=both), solver) for both in (False, True)]
+        model = reduce(
+            lambda a, b: b if b.diagnosis.residual < CLEARLY_BETTER * a.diagnosis.residual else a, rivals
+        )
+    else:
+        model = fitted(data, options, solver)
+    if form == "lie" and model.signals.output_only:
+        warnings.warn(LIE_UNUSED, KGFLWarning, stacklevel=6)
+    return model
+
+
+def fitted(
+    data: Trajectories | Sequence[Trajectories], options: Options, solver: str | Solver
+) -> Linearization:
     formulation = formulate(data, options)
-    if form == "lie" and not formulation.dataset.state_names:
-        warnings.warn(LIE_UNUSED, KGFLWarning, stacklevel=5)
     problem, windows = formulation.problem, formulation.sample.windows
     scan = Scan(formulation.dataset, formulation.logged)
     LOG.info("Minimising the Brunovsky residual")

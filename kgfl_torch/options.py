@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
@@ -10,11 +10,18 @@ import numpy as np
 from torch import nn
 
 from kgfl_torch.dictionaries.custom import as_dictionary
+from kgfl_torch.dictionaries.mlp import MLP
 from kgfl_torch.errors import KGFLError, check_choice
 
 FORMS = ("rows", "lie")
 HOLDS = ("held", "smooth")
 SCHEMES = ("trapezoid", "forward")
+
+
+def is_learnable(module: nn.Module | None) -> bool:
+    """An MLP has no weights until it knows the states."""
+    parts = [] if module is None else list(module.modules())
+    return any(isinstance(part, MLP) or any(p.requires_grad for p in part.parameters()) for part in parts)
 
 
 @dataclass(frozen=True)
@@ -25,6 +32,7 @@ class Options:
     phi: nn.Module | None = None
     theta: nn.Module | None = None
     gamma: nn.Module | None = None
+    with_default: bool = False
     relative_degree: int | Sequence[int] | None = None
     operating_point: Any = None
     form: str = "rows"
@@ -42,15 +50,20 @@ class Options:
         return cls(**given)
 
     def __post_init__(self) -> None:
-        for module in (self.dictionary, self.phi, self.theta, self.gamma):
+        for module in self._dictionaries.values():
             if module is not None:
                 as_dictionary(module)
         check_choice("form", self.form, FORMS)
         check_choice("scheme", self.scheme, SCHEMES)
         if self.hold is not None:
             check_choice("hold", self.hold, HOLDS)
-        if not isinstance(self.sparse, bool):
-            raise KGFLError(f"sparse must be True or False, not {self.sparse!r}.")
+        for name in ("sparse", "with_default"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise KGFLError(f"{name} must be True or False, not {value!r}.")
+        if self.with_default and not any(map(is_learnable, self._dictionaries.values())):
+            raise KGFLError(
+                "with_default needs a learnable dictionary, such as MLP(). Give one, or leave it out."
+            )
         if self.window is not None and not (isinstance(self.window, int | np.integer) and self.window >= 1):
             raise KGFLError(f"window must be a whole number of samples, at least 1, not {self.window!r}.")
         if self.delay is not None and not (isinstance(self.delay, Real) and math.isfinite(self.delay)):
@@ -61,6 +74,16 @@ class Options:
             raise KGFLError(
                 "The forward scheme has no hold or delay. Leave them out, or use scheme='trapezoid'."
             )
+
+    @property
+    def _dictionaries(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("dictionary", "phi", "theta", "gamma")}
+
+    def without_learning(self) -> "Options":
+        fixed = {
+            name: None if is_learnable(module) else module for name, module in self._dictionaries.items()
+        }
+        return replace(self, **fixed, with_default=False)
 
     @property
     def free_timing(self) -> set[str]:

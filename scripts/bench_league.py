@@ -10,6 +10,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import peer_likelihood
 import peer_lqr
 import peer_sindy
 import torch
@@ -41,6 +42,7 @@ class Trial:
     datasets: list[kgfl.Trajectories]
     starts: torch.Tensor
     steps: int
+    noise: float = 0.0
 
     def linearizing(self, methods: Sequence[str], peers: bool) -> list[Row]:
         """This project's fits, and with `peers` PySINDy's and the exact law."""
@@ -54,6 +56,9 @@ class Trial:
                 setting = peer_sindy.best_setting(self.plant, self.datasets, lengths, exact)
                 fits = (timed(partial(peer_sindy.fit, self.plant, data, setting)) for data in self.datasets)
                 entries += [(method, str(setting), *each) for each in fits]
+            if isinstance(self.plant, plants.VanDerPol) and self.noise:
+                fits = (timed(partial(peer_likelihood.fit, data)) for data in self.datasets)
+                entries += [("True terms", "", *each) for each in fits]
             entries.append(("Exact law", "", self.plant, None))
         scores = score_all(self.plant, [entry[2] for entry in entries], self.starts, self.steps)
         return [
@@ -89,9 +94,9 @@ def rank(rows: list[Row]) -> tuple[float, float]:
 
 def fit(method: str, data: kgfl.Trajectories, seed: int) -> kgfl.Linearization | None:
     hermite = kgfl.Hermite(HERMITE_DEGREES[data.x.shape[1]], total_degree=True)
-    dictionary = {"Default": None, "Hermite": hermite, "MLP": kgfl.MLP()}[method]
+    dictionary = {"Default": None, "Hermite": hermite, "MLP": kgfl.MLP(), "Both": kgfl.MLP()}[method]
     try:
-        return kgfl.fit(data, dictionary=dictionary, seed=seed)
+        return kgfl.fit(data, dictionary=dictionary, with_default=method == "Both", seed=seed)
     except kgfl.KGFLError as error:
         print(f"{method} refused seed {seed} of {data}, which counts as a failure: {error}")
         return None
@@ -115,7 +120,9 @@ def settled_share(rows: list[Row]) -> float:
 def league(name: str, noise: float, seeds: range, methods: Sequence[str], steps: int) -> list[Row]:
     plant = PLANTS[name]
     hold, starts = (10, plant.starts()) if isinstance(plant, plants.VanDerPol) else (5, plant.starts(10))
-    trial = Trial(plant, [plant.collect(hold=hold, noise=noise, seed=seed) for seed in seeds], starts, steps)
+    trial = Trial(
+        plant, [plant.collect(hold=hold, noise=noise, seed=seed) for seed in seeds], starts, steps, noise
+    )
     rows = trial.linearizing(methods, peers=True)
     rows[-1:-1] = trial.lqr("pykoop + LQR", peer_lqr.KOOPMAN) + trial.lqr("Linear + LQR", peer_lqr.LINEAR)
     return [{"plant": name, "noise": noise} | row for row in rows]
@@ -147,6 +154,16 @@ def sweep(name: str, noise: float, runs: int, seeds: range, methods: Sequence[st
     return [{"plant": name, "noise": noise, "samples": 10 * runs} | row for row in rows]
 
 
+def together(noise: float, runs: int, length: int, seeds: range, steps: int) -> list[Row]:
+    """The default's terms and an MLP, alone and side by side, on the warped pendulum."""
+    plant = PLANTS["Warped pendulum"]
+    datasets = [plant.collect(runs, length, hold=5, noise=noise, seed=seed) for seed in seeds]
+    rows = Trial(plant, datasets, plant.starts(10), steps).linearizing(
+        ["Default", "MLP", "Both"], peers=False
+    )
+    return [{"noise": noise, "runs": f"{runs} of {length} steps"} | row for row in rows]
+
+
 def main() -> None:
     report = Report("league", __doc__)
     cases = [*product(PLANTS, [0.0, 0.01]), ("Van der Pol", 0.05)]
@@ -161,6 +178,11 @@ def main() -> None:
         report.table(name, league_table(group))
     report.table("Van der Pol: median Q_T", pivot(by_plant["Van der Pol",], "method", ["noise"], "q_t"))
     report.table("Median linearization error", pivot(rows, "method", ["plant", "noise"], "error"))
+
+    if not report.quick:
+        logs = [(0.0, 400, 10), (0.01, 400, 10), (0.01, 40, 100)]
+        rows = report.gather("together", [partial(together, *log, seeds[:3], steps) for log in logs])
+        report.table("Warped pendulum: median error", pivot(rows, "method", ["noise", "runs"], "error"))
 
     rows = report.gather("figure", [partial(sweep, *point, seeds[:3], methods, steps) for point in grid])
     draw(rows).savefig(report.folder / "league.png", dpi=110)

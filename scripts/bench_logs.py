@@ -1,4 +1,4 @@
-"""Fit logs measured on five rigs, and test on data that the fit did not see.
+"""Fit logs measured on nine rigs, and test on data that the fit did not see.
 
 KGFL_DATA names the folder of logs; docs/measured-logs.md says where they come from.
 """
@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import peer_output_error
+import torch
 from reporting import Report, timed
 from scipy import signal
 
@@ -29,9 +31,10 @@ EMPS_MASS, EMPS_VISCOUS, EMPS_COULOMB, EMPS_OFFSET = 95.1089, 203.5034, 20.3935,
 @dataclass
 class Rig:
     title: str
-    data: kgfl.Trajectories
+    data: kgfl.Trajectories | list[kgfl.Trajectories]
     measure: Callable[[kgfl.Linearization], Row]
     reference: Row | None = None
+    free_runs: Callable[[], Row] | None = None  # of the linear output-error model
 
 
 def silverbox(folder: Path) -> Iterator[Rig]:
@@ -45,7 +48,8 @@ def silverbox(folder: Path) -> Iterator[Rig]:
         tests = {"Multisine (mV)": multisine, "Arrow (mV)": arrow}
         return {name: 1e3 * kgfl.validate(model, test).rmse["V2"] for name, test in tests.items()}
 
-    yield Rig("Silverbox: free-run RMSE", data, measure)
+    yardstick = partial(output_error, data, [multisine, arrow], ["Multisine (mV)", "Arrow (mV)"], 1e3)
+    yield Rig("Silverbox: free-run RMSE", data, measure, free_runs=yardstick)
 
 
 def emps(folder: Path) -> Iterator[Rig]:
@@ -69,7 +73,8 @@ def emps(folder: Path) -> Iterator[Rig]:
         friction = EMPS_VISCOUS * x[:, 1] + EMPS_COULOMB * np.sign(x[:, 1])
         return EMPS_MASS * acceleration + friction + EMPS_OFFSET
 
-    yield Rig("EMPS", data, measure, {"Model": "published"} | figures(EMPS_MASS, published))
+    yardstick = partial(output_error, data, [test], ["Free run (mm)"], 1e3)
+    yield Rig("EMPS", data, measure, {"Model": "published"} | figures(EMPS_MASS, published), yardstick)
 
 
 def motion(log: kgfl.Trajectories) -> tuple[np.ndarray, np.ndarray]:
@@ -90,7 +95,8 @@ def disks(folder: Path) -> Iterator[Rig]:
     clocks = {"disk-measurement-dataset-1.npz": {"time": "t"}, "training-val-test-data.csv": {"dt": 0.025}}
     for name, clock in clocks.items():
         data, test = kgfl.read(folder / "unbalanced_disk" / name, inputs="u", outputs="th", **clock).split()
-        yield Rig(f"Unbalanced disk, {name}", data, partial(disk_figures, data, test))
+        yardstick = partial(output_error, data, [test], ["Free run (rad)"])
+        yield Rig(f"Unbalanced disk, {name}", data, partial(disk_figures, data, test), free_runs=yardstick)
 
 
 def disk_figures(data: kgfl.Trajectories, test: kgfl.Trajectories, model: kgfl.Linearization) -> Row:
@@ -123,7 +129,54 @@ def tclab(folder: Path) -> Iterator[Rig]:
         kgfl.read(folder / "tclab" / name, inputs=["Heater 1", "Heater 2"], outputs=list(names), time="Time")
         for name in ("energy_balance_mimo.txt", "second_order_mimo.txt")
     )
-    yield Rig("TCLab: free-run RMSE in K", data, partial(free_run, test, names, None))
+    yield stable_rig("TCLab: free-run RMSE in K", data, test, names)
+
+
+def tanks(folder: Path) -> Iterator[Rig]:
+    path = folder / "cascaded_tanks/dataBenchmark.csv"
+    data, test = (kgfl.read(path, inputs=f"u{part}", outputs=f"y{part}", dt=4.0) for part in ("Est", "Val"))
+    yield stable_rig("Cascaded tanks", data, test, {"yEst": "Free run (V)"})
+
+
+def hoop(folder: Path) -> Iterator[Rig]:
+    paths = (folder / f"ball_and_hoop/{kind}StepSequence.mat" for kind in ("random", "fixed"))
+    data, test = (kgfl.read(path, inputs="u", outputs="y", time="time") for path in paths)
+    yield stable_rig("Ball and hoop", data, test, {"y": "Free run"})
+
+
+def drone(folder: Path) -> Iterator[Rig]:
+    paths = (
+        folder / f"quarter_drone/{name}_malha_fechada.csv"
+        for name in ("sinal4_multiseno", "sinal3_swept_sine")
+    )
+    data, test = (kgfl.read(path, inputs="Controle_u", outputs="Saida_y", time="Tempo_s") for path in paths)
+    yield stable_rig("Quarter drone", data, test, {"Saida_y": "Free run (deg)"})
+
+
+def furuta(folder: Path) -> Iterator[Rig]:
+    names = {"theta": "Arm (rad)", "alpha": "Pendulum (rad)"}
+    paths = sorted((folder / "furuta").glob("*.csv"))
+    *data, test = (kgfl.read(path, inputs="plant_input", outputs=list(names), time="t") for path in paths)
+
+    def measure(model: kgfl.Linearization) -> Row:
+        point = torch.tensor(model.operating_point, dtype=torch.float64)
+        A = torch.autograd.functional.jacobian(lambda x: model.derivative(x, x.new_zeros(1)), point)
+        pole = float(torch.linalg.eigvals(A).real.max())
+        return free_run(test, names, 125, model) | {"States": len(point), "Unstable pole (rad/s)": pole}
+
+    yield Rig("Furuta pendulum: RMSE over 0.25 s", data, measure)
+
+
+def stable_rig(title: str, data: kgfl.Trajectories, test: kgfl.Trajectories, names: dict[str, str]) -> Rig:
+    yardstick = partial(output_error, data, [test], list(names.values()))
+    return Rig(title, data, partial(free_run, test, names, None), free_runs=yardstick)
+
+
+def output_error(
+    data: kgfl.Trajectories, tests: list[kgfl.Trajectories], heads: list[str], unit: float = 1
+) -> Row:
+    errors = unit * np.ravel(peer_output_error.best_errors(data, tests))
+    return {"Model": "output error"} | dict(zip(heads, errors.tolist(), strict=True))
 
 
 def free_run(
@@ -156,10 +209,15 @@ def main() -> None:
     if not os.environ.get("KGFL_DATA"):
         print("Skipped: set KGFL_DATA to the folder of measured logs (see docs/measured-logs.md).")
         return
-    sources = [emps] if report.quick else [silverbox, emps, disks, double_pendulum, tclab]
+    sources = (
+        [emps]
+        if report.quick
+        else [silverbox, emps, disks, double_pendulum, tclab, tanks, hoop, drone, furuta]
+    )
     for source in sources:
         for rig in source(Path(os.environ["KGFL_DATA"])):
             rows = [result(rig, name, report) for name in (["default"] if report.quick else MODELS)]
+            rows += [rig.free_runs()] if rig.free_runs and not report.quick else []
             report.table(rig.title, rows + ([rig.reference] if rig.reference else []))
 
 

@@ -79,7 +79,8 @@ def remarks(model: Linearization) -> Iterator[str]:
         if period:
             first, last = (f"{centre + side * period / 2:.{DIGITS}g}" for side in (-1, 1))
             yield f"{name} is taken between {first} and {last}"
-    if features.bounds and len(features.names) > 1 + len(space.names):
+    tamed = sum(len(part.names) for part in features.dictionary.parts if part.tamed)
+    if features.bounds and tamed > 1 + len(space.names):
         bounds = zip(space.names, features.bounds, strict=True)
         ranges = [f"{name} within [{low:.3g}, {high:.3g}]" for name, (low, high) in bounds if low > -math.inf]
         yield f"Polynomial, root, ratio and friction terms see {', '.join(ranges)}"

@@ -113,6 +113,7 @@ class Train(Run):
     relative_degree: Any = option(None, "such as 2, or [3,1] with two inputs")
     operating_point: Any = option(None, "the state to steer to, such as [0,0]")
     form: str | None = option(None, "rows, or lie for the paper's z = D(x) K")
+    with_default: bool | None = option(None, "true keeps the default's terms beside a learnable dictionary")
     sparse: bool | None = option(None, "false keeps every term of theta and gamma")
     window: int | None = option(None, "intervals that the residual is averaged over")
     hold: str | None = option(None, "held or smooth: the input between samples")

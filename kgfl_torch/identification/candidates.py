@@ -22,6 +22,7 @@ class Terms(NamedTuple):
 
     fixed: np.ndarray  # a mask on the library's features
     learnable: Dictionary | None
+    keeps_fixed: bool  # whether the chosen ones of `fixed` go into the model
 
 
 class Candidates(NamedTuple):
@@ -44,6 +45,7 @@ class UserDictionaries:
                 part.bind(space)
         learns = [d is not None and any(p.requires_grad for p in d.parameters()) for d in chosen]
         self.space, self.specific = space, [own is not None for own in specific]
+        self.with_default = options.with_default
         self.learnable = [d if learned else None for d, learned in zip(chosen, learns, strict=True)]
         self.fixed = [None if learned else d for d, learned in zip(chosen, learns, strict=True)]
 
@@ -61,7 +63,8 @@ class UserDictionaries:
         for index, dictionary in enumerate(filter(None, fixed)):
             # z needs the states to be invertible. A theta or gamma given by name is taken at its word.
             extra = ("1",) if index > 0 and self.specific[index] else affine.names
-            uses.append(Terms(np.isin(terms.names, [*names_of(dictionary), *extra]), self.learnable[index]))
+            mask, learnable = np.isin(terms.names, [*names_of(dictionary), *extra]), self.learnable[index]
+            uses.append(Terms(mask, learnable, learnable is None or self.with_default))
         return Features(terms, library.bounds if library else ()), Candidates(*uses)
 
 

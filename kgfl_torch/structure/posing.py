@@ -90,7 +90,7 @@ def unknowns(
     learned = learned_coordinates(plant, chains)
     K, learned = first_coordinates(plant, chains, learned)[own], learned[own]
     chosen = np.stack([chain.input_map.terms for chain in chains])
-    G, J = chosen[:, MEAN] & (theta.learnable is None), chosen[:, DRIVEN:] & (gamma.learnable is None)
+    G, J = chosen[:, MEAN] & theta.keeps_fixed, chosen[:, DRIVEN:] & gamma.keeps_fixed
 
     needed = (theta, gamma, phi) if learned.any() else (theta, gamma)
     networks = [terms.learnable for terms in needed if terms.learnable is not None]
