@@ -55,10 +55,10 @@ def _simulate(
     dt = options.get("dt", model.signals.dt) if sampled else 0.01
     seconds = max(SECONDS, TIME_CONSTANTS / bandwidth) if bandwidth else SECONDS
     steps, starts = min(max(1, round(seconds / dt)), 10_000), plant.starts()
-    network = bool(list(model.transform.features.parameters()))
+    network = model.transform.form == "rows" and bool(list(model.transform.features.parameters()))
 
     def law(x: Tensor) -> Tensor:
-        # NumPy takes the controller's scalar code, which is the faster but for a network on a batch.
+        # NumPy takes the controller's scalar code, which is the faster but for a plain network on a batch.
         return torch.as_tensor(controller(sense(x) if network else sense(x).numpy()))
 
     learned = plants.simulate(plant, law, starts, steps, dt, hold=bool(sampled))

@@ -22,7 +22,6 @@ from kgfl_torch.model.file import load
 LOG = logging.getLogger(__name__)
 ORDERS = range(2, 8)
 MOST_TERMS = 250
-LIE_EPOCHS = 20  # half the usual limit, since each costs about three of the row form's
 
 
 def compare(settings: Settings, folder: Path) -> None:
@@ -67,8 +66,7 @@ def contenders(settings: Settings, experiment: Experiment) -> dict[str, Settings
         for name in {"own", "mlp"} & set(found):
             found[name]["solver"] = settings["solver"] | {"name": "auto"}
     if experiment.held_out.state_names:  # with outputs alone, z is the same in both forms
-        trainer = settings["trainer"] | {"max_epochs": settings["trainer"]["max_epochs"] or LIE_EPOCHS}
-        found["mlp_lie"] = found["mlp"] | {"form": "lie", "trainer": trainer}
+        found["mlp_lie"] = found["mlp"] | {"form": "lie"}
     return found
 
 
