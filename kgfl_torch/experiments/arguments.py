@@ -167,6 +167,8 @@ def label_of(settings: Settings) -> str:
             parts.append(f"MLP {' x '.join(map(str, chosen['hidden']))}")
         if chosen["functions"] is not None:
             parts.append("your functions" if parts else "Your functions")
+    if settings["with_default"]:
+        parts.append("default terms")
     return (" + ".join(parts) or "Default dictionary") + (
         " with autograd D(x)" if settings["form"] == "lie" else ""
     )

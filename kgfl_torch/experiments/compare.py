@@ -59,8 +59,9 @@ def contenders(settings: Settings, experiment: Experiment) -> dict[str, Settings
     plain, own = asdict(Terms()), TARGET in settings["dictionary"]
     terms = plain if own else settings["dictionary"] | {"hidden": None, "activation": "tanh"}
     found: dict[str, Settings] = {"own": {}} if own else {}
-    found["hermite"] = {"dictionary": best_hermite(settings, terms, experiment)}
-    found["auto"] = {"dictionary": plain}
+    fixed: Settings = {"with_default": None}  # which only a learnable dictionary takes
+    found["hermite"] = {"dictionary": best_hermite(settings | fixed, terms, experiment)} | fixed
+    found["auto"] = {"dictionary": plain} | fixed
     found["mlp"] = {"dictionary": network_of(settings), "form": "rows"}
     if settings["solver"]["name"] in LINEAR_SOLVERS:  # which is for the fixed dictionaries, then
         for name in {"own", "mlp"} & set(found):

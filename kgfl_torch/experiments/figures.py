@@ -46,7 +46,7 @@ def draw(outcome: Outcome) -> dict[str, np.ndarray]:
             figures["rehearsal"] = rehearsal(outcome.rehearsal)
         loop = None if model.signals.output_only else outcome.loop
         figures["phase_portrait"] = phase_portrait(model, states, loop)
-        if model.transform.J[..., 1:].any():  # the first feature is the constant
+        if model.transform.J[:, : len(model.input_names), 1:].any():  # the first feature is the constant
             figures["eta"] = eta(model, states)
         return {name: pixels(figure) for name, figure in figures.items()}
 
@@ -143,7 +143,9 @@ def free_run(outcome: Outcome) -> Figure:
     """The whole runs, unless only the restarted simulation has something to show."""
     kind = FREE_RUN if worst(outcome.runs[FREE_RUN]) < POOR_PREDICTION else list(outcome.runs)[-1]
     run, linear, data = outcome.runs[kind], outcome.linear_runs.get(kind), outcome.experiment.held_out
-    shown, names, inputs = Excerpt(data), list(run.rmse)[:MOST_PANELS], data.input_names[:MOST_PANELS]
+    shown, names = Excerpt(data), list(run.rmse)[:MOST_PANELS]
+    inputs = (*data.input_names, *data.disturbance_names)[:MOST_PANELS]
+    u = data.u if data.d is None else np.c_[data.u, data.d]
     heights = [1.0] * len(names) + [0.6] * len(inputs)
     figure, axes = panels(
         len(heights),
@@ -166,7 +168,7 @@ def free_run(outcome: Outcome) -> Figure:
     for k, (name, left, right) in enumerate(
         zip(inputs, lefts[len(names) :], rights[len(names) :], strict=True)
     ):
-        left.plot(shown.t, shown(data.u[:, k]), color=TRUE, lw=0.7, drawstyle="steps-post")
+        left.plot(shown.t, shown(u[:, k]), color=TRUE, lw=0.7, drawstyle="steps-post")
         left.set(ylabel=name)
         right.remove()
     lefts[-1].set(xlabel=shown.label)

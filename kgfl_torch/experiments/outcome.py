@@ -80,7 +80,8 @@ class Outcome:
     @property
     def limits(self) -> Any:
         """Those that were given, or else the range of the logged inputs, beyond which nothing is known."""
-        low, high = ([float(f"{value:.4g}") for value in bound] for bound in self.model.input_range.tolist())
+        logged = self.model.input_range[:, : len(self.model.input_names)]  # disturbances follow
+        low, high = ([float(f"{value:.4g}") for value in bound] for bound in logged.tolist())
         return self.options.get("limits", [low, high] if len(low) > 1 else [*low, *high])
 
     @cached_property

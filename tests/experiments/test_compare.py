@@ -118,6 +118,15 @@ def test_a_plant_with_a_hidden_state_is_drawn_and_has_its_linear_model(record, t
     assert kgfl.report(result.models["default"], data, tmp_path / "page.html").exists()
 
 
+def test_a_measured_disturbance_gets_no_limits_and_the_step_is_still_rehearsed(record, tmp_path):
+    x, u = record(lambda x, u, d: (3 * u + 2 * d - x - x**3,), [-1], [1], 5, 100, std=[1, 1], hold=5)
+    data = kgfl.Trajectories(x=x, u=u[..., :1], d=u[..., 1:], dt=0.01)
+    model = kgfl.fit(data)
+    page = kgfl.report(model, data, tmp_path / "report.html").read_text("utf-8")
+    assert f"limits=[{u[..., 0].min():.4g}, {u[..., 0].max():.4g}]" in page
+    assert "rehearsed step response" in page
+
+
 def outcome(error, learned=False, **measures):
     runs = {"free_run": SimpleNamespace(relative={"x": error})}
     return SimpleNamespace(
