@@ -12,7 +12,7 @@ from scipy.interpolate import Akima1DInterpolator
 
 from kgfl_torch.data import freshness, jumps
 from kgfl_torch.data.breaks import RawLog
-from kgfl_torch.data.clock import GAP
+from kgfl_torch.data.clock import GAP, LATE
 from kgfl_torch.data.freshness import Fresh, Readings
 from kgfl_torch.data.runs import CHUNK, Runs
 from kgfl_torch.errors import KGFLError
@@ -79,7 +79,7 @@ def align(log: RawLog, periods: dict[str, float]) -> None:
 
 
 def _skips_rows(log: RawLog, signal: np.ndarray) -> bool:
-    """Whether the empty cells are too many or too regular for dropouts."""
+    """Whether the empty cells are too many or too regular for dropouts, or leave no gap in time."""
     if log.complete:
         return False
     empty = np.isnan(signal)
@@ -88,8 +88,17 @@ def _skips_rows(log: RawLog, signal: np.ndarray) -> bool:
         return not empty.all()
     if np.isnan(sum(log.named("xyu").values())).all():  # no row is complete, as if the clocks never met
         return bool(empty.any())
+    if log.t is not None and _loses_no_time(log.t, np.flatnonzero(~empty), log.runs):
+        return True
     rhythm = freshness.is_regular(holes) and np.median(holes) > 1 and holes.sum() > len(signal) / 2
     return bool(np.mean(spacings > 1) > SPARSE or (rhythm and empty.mean() > SPARSE / 4))
+
+
+def _loses_no_time(t: np.ndarray, rows: np.ndarray, runs: Runs) -> bool:
+    """Whether the rows between these entries are extra ones, as where two clocks nearly always agree."""
+    inside = np.diff(runs.of(rows)) == 0
+    steps, skipping = np.diff(t[rows])[inside], np.diff(rows)[inside] > 1
+    return bool(skipping.any() and np.mean(steps[skipping] < LATE * np.median(steps)) > freshness.MOST)
 
 
 def _may_be_filled(log: RawLog, signal: np.ndarray) -> bool:

@@ -8,6 +8,7 @@ from kgfl_torch.data.runs import Runs, chunks
 from kgfl_torch.errors import KGFLError
 
 GAP = 5.0  # a jittered clock has a gap where a step is this many times the typical one
+LATE = 1.5  # a step of so many typical ones may have lost a row
 RARE = 0.02  # stamps that repeat in more of the steps are a habit of the logger, and no mishap
 Locate = Callable[[int], str]
 
@@ -65,7 +66,7 @@ def gaps(t: np.ndarray, runs: Runs, locate: Locate) -> np.ndarray:
     a little long are samples that came late, and their stamps account for that.
     """
     dt = typical_step(t, runs)
-    long = runs.find(t, lambda step: step > 1.5 * dt)
+    long = runs.find(t, lambda step: step > LATE * dt)
     periods = (t[long + 1] - t[long]) / dt
     wide = periods > GAP
     steps = runs.lengths - 1

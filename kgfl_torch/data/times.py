@@ -43,6 +43,7 @@ def written_unit(header: str) -> str | None:
     header = unicodedata.normalize("NFKC", header).lower()
     if re.search(r"[(\[]\s*\d", header):  # a multiple of a unit, as in [10 ms]
         return None
+    header = re.sub(r"[(\[]d[)\]]", " days", header)  # outside brackets, d is too common a letter
     words = re.findall(r"[^\W\d_]+", re.sub(r"^([\w()]+\.)+(?=\w)", "", header))  # without a struct's path
     for word in reversed(words):
         for unit, spelling in SPELLINGS.items():
@@ -135,6 +136,7 @@ def elapsed(clocks: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Clocks in seconds. Dates count from the first one of them all."""
     dates = (stamps[~np.isnat(stamps)][:1] for stamps in clocks if stamps.dtype.kind == "M")
     origin = next((first[0] for first in dates if len(first)), np.datetime64(0, "s"))
+    origin += np.timedelta64(0, "s")  # months and years have no length of their own
     spans = [stamps - origin if stamps.dtype.kind == "M" else stamps for stamps in clocks]
     return [span / np.timedelta64(1, "s") if span.dtype.kind == "m" else span for span in spans]
 

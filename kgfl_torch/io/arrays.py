@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from kgfl_torch.data.times import elapsed
 from kgfl_torch.errors import KGFLError, require
 from kgfl_torch.io.files import check_size
 from kgfl_torch.io.labels import first_of
@@ -129,7 +130,7 @@ def table_of(stored: dict[str, Stored], request: Request) -> Table:
                 signals.setdefault(label, [run[:, i] for run in runs])
     labels = [*signals, *(name for name in stored if name not in variables and name not in signals)]
     choice = request.choose(labels)
-    for name in (labels[k] for k in choice.all):
+    for name in (labels[k] for k in choice.all if k != choice.stamps):
         if max(run.shape[1:] for run in signals[name]) > (MAX_WIDTH,):
             raise KGFLError(
                 f"{name!r} has shape {signals[name][0].shape}, which is too wide for a column a signal. "
@@ -138,7 +139,7 @@ def table_of(stored: dict[str, Stored], request: Request) -> Table:
     table = Table(labels, choice, {k: signals[labels[k]] for k in choice.all})
     scalars = [name for name, runs in variables.items() if len(runs) == runs[0].size == 1]
     if (interval := first_of(INTERVALS, scalars)) is not None:
-        table.dt = variables[scalars[interval]][0].item()
+        table.dt = elapsed(variables[scalars[interval]])[0].item()
     return table
 
 

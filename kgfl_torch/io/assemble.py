@@ -1,7 +1,7 @@
 """From files to trajectories. A file holds runs of all the signals, or one topic of a recording."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -28,6 +28,7 @@ class Content:
     labels: Sequence[str]
     topics: list[Topic] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
 
     @property
     def signals(self) -> tuple[str, ...]:
@@ -39,7 +40,8 @@ def assemble(files: list[Path], request: Request, units: Units) -> Trajectories:
     contents = [_content(path, request, units, alone=len(files) == 1) for path in files]
     everything = f"{files[0]}{' and the files after it' * (len(files) > 1)}"
     whole = [content for content in contents if len(content.signals) == len(set(request.signals))]
-    repairs, notes = _file_notes(contents), []
+    repairs = _file_notes((content.path, note) for content in contents for note in content.notes)
+    notes = _file_notes((content.path, note) for content in contents for note in content.remarks)
     if whole:
         repairs += _strangers(contents, whole, request)
         recordings = [(str(content.path), content.topics) for content in whole]
@@ -81,7 +83,7 @@ def _content(path: Path, request: Request, units: Units, alone: bool) -> Content
     with _about(path):
         try:
             table = load(path, request)
-            content = Content(path, table.labels, topics_of(table, request, path.name), table.notes)
+            topics = topics_of(table, request, path.name)
         except NoColumn as error:
             if alone or error.name not in request.signals:
                 raise
@@ -94,15 +96,14 @@ def _content(path: Path, request: Request, units: Units, alone: bool) -> Content
                         f"{name!r} is in {unit} here, but in {known} in {first.name}. "
                         "Convert the files to one unit, or fit them apart."
                     )
-    return content
+    return Content(path, table.labels, topics, table.notes, table.remarks)
 
 
-def _file_notes(contents: list[Content]) -> list[str]:
+def _file_notes(notes: Iterable[tuple[Path, str]]) -> list[str]:
     """One sentence for each kind of note."""
     kinds: dict[str, list[str]] = {}
-    for content in contents:
-        for note in content.notes:
-            kinds.setdefault(re.sub(r"[\d.]+", "", note), []).append(f"{content.path.name}: {note}")
+    for path, note in notes:
+        kinds.setdefault(re.sub(r"[\d.]+", "", note), []).append(f"{path.name}: {note}")
     return [first + f" Likewise in {len(rest)} more file(s)." * bool(rest) for first, *rest in kinds.values()]
 
 

@@ -65,7 +65,7 @@ def number(cell: Any, mark: str | None) -> float:
     if not isinstance(cell, str) or ("_" not in cell and (mark != "," or "." not in cell)):
         try:
             return float(cell)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             pass
     content = text(cell)
     if MISSING.fullmatch(content):

@@ -5,10 +5,12 @@ import re
 import numpy as np
 
 from kgfl_torch.data import times
+from kgfl_torch.data.clock import GAP
 from kgfl_torch.data.signals import positive
+from kgfl_torch.data.stamps import EVENT_ROWS
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.io.cells import MISSING, numbers, text
-from kgfl_torch.io.labels import listed
+from kgfl_torch.io.labels import is_clock_of, listed, unit_in
 from kgfl_torch.io.request import Request, Table
 
 # As ulog2csv names the file of a topic.
@@ -56,6 +58,33 @@ def _keep_pace(clocks: list[np.ndarray]) -> bool:
     return bool((np.abs(thousands - thousands.round()) < 0.01).all())
 
 
+def rows_after_events(table: Table, dt: float) -> list[np.ndarray] | None:
+    """The last row of each stamp, by run, if the stamps that dt overrides repeat and are otherwise dt apart.
+
+    Those of a coarse clock repeat too, but then advance by more than dt.
+    """
+    if table.choice.stamps is None:
+        return None
+    runs = table.columns[table.choice.stamps]
+    shapes = [run.shape for run in runs]
+    if any(run.dtype.kind not in "fiu" for run in runs) or any(
+        [run.shape[:1] for run in table.columns[k]] != shapes for k in table.choice.all
+    ):
+        return None
+    advances = [np.diff(run.astype(float), append=np.nan) for run in runs]
+    steps = np.concatenate(advances)
+    ticks, repeats = steps[steps > 0], np.count_nonzero(steps == 0)
+    if not EVENT_ROWS <= repeats < (EVENT_ROWS - 1) * len(ticks):
+        return None
+    tick = ticks[ticks <= GAP * np.median(ticks)].mean()
+    # Had each row its own sample, the stamps would advance by more, to make up for those that repeat.
+    slack = repeats / len(ticks) / 4
+    if all(abs(tick * unit / dt - 1) > slack for unit in times.SECONDS.values()):
+        return None
+    table.remarks.append(f"Kept the last row where {table.labels[table.choice.stamps]!r} repeats its stamp.")
+    return [np.flatnonzero(advance != 0) for advance in advances]
+
+
 def clock_of(
     table: Table, k: int | None, request: Request, file: str, lengths: list[int]
 ) -> list[np.ndarray]:
@@ -89,7 +118,10 @@ def clock_of(
 def _tick(stamps: np.ndarray, table: Table, k: int, request: Request, file: str) -> float:
     """The seconds in one unit of these stamps."""
     label = table.labels[k]
-    unit = request.time_unit or times.written_unit(f"{label} {table.units.get(k, '')}")
+    # Beside time_u, the h in time_h is a signal's name, and no unit.
+    named = {i for name, i in table.choice.clocks.items() if is_clock_of(name, table.labels[i])}
+    written = f"[{unit_in(label)}]" if k in named and len(named) > 1 else label
+    unit = request.time_unit or times.written_unit(f"{written} [{table.units.get(k, '')}]")
     if unit is None and table.dt is not None and np.mean(np.diff(stamps, prepend=stamps[0] - 1) == 1) > 0.9:
         return positive("The stored interval", table.dt)  # the column counts the samples
     if unit is None:

@@ -21,7 +21,9 @@ def find_files(path: Paths) -> list[Path]:
     if not entries or not all(isinstance(entry, str | os.PathLike) and entry != "" for entry in entries):
         raise KGFLError(f"Give a file, a glob, a folder or a list of them, not {path!r:.80}.")
     try:
-        return [file for entry in entries for file in _expand(Path(entry).expanduser())]
+        # Path.expanduser raises for a name such as ~run1.csv.
+        paths = (Path(os.path.expanduser(entry)) for entry in entries)  # noqa: PTH111
+        return [file for path in paths for file in _expand(path)]
     except OSError as error:
         raise KGFLError(f"Cannot look for {path!r:.200}: {error.strerror}.") from error
 

@@ -113,4 +113,6 @@ class Grid:
         try:
             return number(cell_at(row, k), self.mark)
         except KGFLError as error:
+            if k == self.choice.stamps:  # dt= is the way round a broken clock
+                return np.nan
             raise KGFLError(f"Line {line}, column {self.layout.labels[k]!r}: {error}") from None

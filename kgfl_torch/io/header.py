@@ -159,7 +159,10 @@ def _choose(
     if not timed and labels and _is_in_time_units(labels[0], _unit(units, 0), columns[0]):
         timed = [0]
     if key is None:
-        return request.choose(labels, timed)
+        choice = request.choose(labels, timed)
+        # Beside dt, stamps that are no plain numbers are not worth reading cell by cell.
+        cells = [] if choice.stamps is None else columns[choice.stamps]
+        return choice if all(map(is_value, cells)) and not are_dates(cells) else replace(choice, stamps=None)
     value = first_of(VALUES, labels)
     if value is None:
         numeric = [k for k, cells in columns.items() if k not in timed and any(map(is_value, cells))]

@@ -31,7 +31,8 @@ class Choice:
 
     `clocks` has the time column of each signal that has one. In a table with one row a value, `key` is
     the column of names, and all signals share the column of values. `beside` has the columns that may be the
-    signals' own clocks, if tables stand side by side.
+    signals' own clocks, if tables stand side by side. `stamps` is the clock that the user's dt overrides,
+    which may still show the rows of an event.
     """
 
     signals: dict[str, int]
@@ -39,11 +40,12 @@ class Choice:
     run: int | None
     key: int | None = None
     beside: dict[str, int] = field(default_factory=dict)
+    stamps: int | None = None
 
     @property
     def all(self) -> list[int]:
-        chosen = (*self.signals.values(), *self.clocks.values(), *self.beside.values(), self.run, self.key)
-        return sorted({k for k in chosen if k is not None})
+        chosen = (*self.signals.values(), *self.clocks.values(), *self.beside.values())
+        return sorted({k for k in (*chosen, self.run, self.key, self.stamps) if k is not None})
 
 
 @dataclass
@@ -56,7 +58,8 @@ class Table:
     units: dict[int, str] = field(default_factory=dict)  # as written under the header
     dt: float | None = None  # as stored in the file
     decimal: str | None = None  # the mark of numbers that are still text
-    notes: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # on what was lost or guessed
+    remarks: list[str] = field(default_factory=list)  # on what was done without loss
 
 
 @dataclass
@@ -151,7 +154,10 @@ class Request:
             self._check_roles(labels, signals, run)
         free = [i for i in range(len(labels)) if i not in {*signals.values(), run, key}]
         clocks = {name: self._clock(k, labels, free, timed) for name, k in signals.items()}
-        return Choice(signals, {name: k for name, k in clocks.items() if k is not None}, run, key)
+        usual = [i for i in free if clock_rank(labels[i]) is not None] if self.dt and key is None else []
+        stamps = usual[0] if len(usual) == 1 else None
+        own = {name: k for name, k in clocks.items() if k is not None}
+        return Choice(signals, own, run, key, stamps=stamps)
 
     def _clock(self, k: int, labels: Sequence[str], free: list[int], timed: Sequence[int]) -> int | None:
         if self.time is not None:

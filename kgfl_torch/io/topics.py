@@ -9,7 +9,7 @@ from kgfl_torch.data import times
 from kgfl_torch.data.clock import GAP
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.io.cells import numbers, text
-from kgfl_torch.io.clocks import clock_columns, clock_of
+from kgfl_torch.io.clocks import clock_columns, clock_of, rows_after_events
 from kgfl_torch.io.labels import only
 from kgfl_torch.io.request import Request, Table
 
@@ -40,6 +40,10 @@ class Topic:
 
 def topics_of(table: Table, request: Request, file: str) -> list[Topic]:
     """The signals of one file, grouped by their clocks."""
+    if request.dt and (rows := rows_after_events(table, request.dt)):
+        table.columns = {
+            k: [run[kept] for run, kept in zip(runs, rows, strict=True)] for k, runs in table.columns.items()
+        }
     choice, clocks = table.choice, clock_columns(table, request)
     topics = []
     for k in dict.fromkeys(clocks.get(name) for name in choice.signals):
@@ -63,6 +67,12 @@ def joined(topics: Sequence[Topic]) -> Topic:
     if len(topics) == 1 or topics[0].t is None:
         t = topics[0].t and times.elapsed(topics[0].t)
         return Topic({name: runs for topic in topics for name, runs in topic.signals.items()}, t)
+    dated = {t.dtype.kind == "M": next(iter(topic.signals)) for topic in topics for t in topic.t or ()}
+    if len(dated) > 1:
+        raise KGFLError(
+            f"{dated[True]!r} is stamped with dates and {dated[False]!r} is not, so their clocks have no "
+            "common origin. Write both as dates, or both as times from one start."
+        )
     seconds = iter(times.elapsed([t for topic in topics for t in topic.t or ()]))
     topics = [_in_order(Topic(topic.signals, [next(seconds) for _ in topic.t or ()])) for topic in topics]
     if len({len(topic.t or ()) for topic in topics}) > 1:

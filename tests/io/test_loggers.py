@@ -304,3 +304,81 @@ def test_units_must_agree(tmp_path, rig, quietly, header):
 def test_an_unknown_keyword_lists_the_valid_ones(function):
     with pytest.raises(KGFLError, match=r"'angle' \(is it 'angles'\?\).*dt, .*time_unit"):
         function("log.csv", angle="pos")
+
+
+@pytest.mark.parametrize("every", [1, 20])
+@pytest.mark.parametrize("suffix", ["csv", "npz"])
+def test_noisy_event_rows_are_known_by_their_stamps_when_dt_is_given(
+    tmp_path, rig, quietly, assert_is_the_log, every, suffix
+):
+    before = rig.log.assign(u=rig.log.u.shift())[every::every]
+    before[["pos", "vel"]] += np.random.default_rng(0).normal(0, 0.01, (len(before), 2))
+    log = pd.concat([before, rig.log]).sort_index(kind="stable")
+    log.to_csv(tmp_path / "log.csv", index=False)
+    np.savez(tmp_path / "log.npz", **log.assign(time=1000 * log.time))
+    data = quietly(tmp_path / f"log.{suffix}", dt=0.01)
+    assert_is_the_log(data)
+    assert "Kept the last row" in data.notes[0]
+
+
+@pytest.mark.parametrize("tick", [0.0101, 0.0156, 0.02, 10, "jittery", "garbled"])
+def test_dt_keeps_every_row_of_a_bad_clock(tmp_path, rig, quietly, assert_is_the_log, tick):
+    if tick == "jittery":
+        stamps = (rig.log.time + np.random.default_rng(0).uniform(0, 0.006, len(rig.log))).round(2)
+    elif tick == "garbled":
+        stamps = rig.log.time.astype(object).mask(rig.log.index == 1100, "oops")
+    else:
+        stamps = tick * (rig.log.time // tick)
+    rig.log.assign(time=stamps).to_csv(tmp_path / "log.csv", index=False)
+    assert_is_the_log(quietly(tmp_path, dt=0.01))
+
+
+@pytest.mark.parametrize("early", [0, 1])
+def test_clocks_that_nearly_always_agree_lose_no_rows(tmp_path, rig, quietly, early):
+    ms = 10 * rig.log.index - early * (np.random.default_rng(0).random(len(rig.log)) < 0.05)
+    rig.log[["time", "pos", "vel"]].to_csv(tmp_path / "sensors.csv", index=False)
+    rig.log[["u"]].assign(time_ms=ms).to_csv(tmp_path / "motor.csv", index=False)
+    data = quietly(tmp_path)
+    assert len(data.starts) == 1 and not data.repairs
+    np.testing.assert_allclose(data.x, rig.log[["pos", "vel"]], atol=1e-9)
+    np.testing.assert_allclose(data.u[:, 0], rig.log.u, atol=0.4 * early + 1e-9)
+
+
+def test_dates_are_not_joined_with_a_count_of_seconds(tmp_path, rig, quietly):
+    rig.log[["time", "pos", "vel"]].to_csv(tmp_path / "sensors.csv", index=False)
+    dates = NOON + pd.to_timedelta(10 * rig.log.index, unit="ms")
+    rig.log[["u"]].assign(time=dates).to_csv(tmp_path / "motor.csv", index=False)
+    with pytest.raises(KGFLError, match="'u' is stamped with dates and 'pos' is not"):
+        quietly(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("header", "dt"),
+    [
+        ("time_h,h,time_u,u", 0.01),
+        ("time_h,h,other,u", 36),
+        ("Time (d),h,other,u", 864),
+        ("time,h,other,u\nd,m,-,V", 864),
+    ],
+)
+def test_one_letter_is_a_unit_of_time_or_a_name(tmp_path, rig, quietly, header, dt):
+    (tmp_path / "log.csv").write_text(
+        f"{header}\n" + csv(rig.log[["time", "pos", "time", "u"]], header=False)
+    )
+    assert quietly(tmp_path, states="h").dt == pytest.approx(dt)
+
+
+def test_intervals_and_stamps_in_numpys_units_of_time(tmp_path, rig, quietly, assert_is_the_log):
+    np.savez(tmp_path / "log.npz", **rig.log.drop(columns="time"), dt=np.timedelta64(10**7, "ns"))
+    assert_is_the_log(quietly(tmp_path))
+    months = np.datetime64("2001-01") + np.arange(4)
+    assert (Trajectories(y=[1, 2, 4, 3], u=[1, 0, 2, 1], t=months).t / 86400).tolist() == [0, 31, 59, 90]
+
+
+def test_a_tilde_in_a_name_and_a_huge_integer_are_plain_errors(tmp_path, quietly):
+    with pytest.raises(KGFLError, match="no file"):
+        quietly("~run1.csv")
+    records = [{"time": k / 10, "pos": 10 ** (200 * k), "vel": k, "u": k} for k in range(3)]
+    (tmp_path / "log.json").write_text(json.dumps(records))
+    with pytest.raises(KGFLError, match="'pos' is infinite"):
+        quietly(tmp_path / "log.json")
