@@ -153,10 +153,10 @@ def formulate(data: Trajectories | Sequence[Trajectories], options: Options) -> 
         logged, (sample, plant) = refined.sample, denoised(refined, plant, options)
 
     LOG.info("Choosing the terms of z, zeta and eta")
-    chains = choose_chains(dataset, sample, plant, options)
+    chains, extension = choose_chains(dataset, sample, plant, options)
     pose = pose_lie if options.form == "lie" and dataset.state_names else pose_rows
     problem = pose(plant, chains, noisy=sample is not logged or sample.sampling.window > 1)
-    return Formulation(options, dataset, logged, refined, sample, plant, chains, problem)
+    return Formulation(options, dataset, logged, refined, sample, plant, chains, problem, extension)
 
 
 def solver_for(problem: Problem, solver: str | Solver) -> Solver:
@@ -203,5 +203,6 @@ def conclude(stages: Formulation, solution: Solution, extent: Extent) -> Lineari
         uncertainty=Uncertainty(transform, changes),
         outputs=stages.outputs,
         approximate=stages.approximate,
+        extension=stages.extension,
     )
     return copy.deepcopy(model).eval()  # it shares nothing with the stages, or with another model of them

@@ -69,7 +69,7 @@ def test_the_operating_point_is_an_equilibrium_inside_the_data(swings):
 
 
 def test_the_chain_starts_with_the_angle(stages):
-    (chain,) = choose_chains(stages.dataset, stages.sample, stages.plant, Options())
+    (chain,), _ = choose_chains(stages.dataset, stages.sample, stages.plant, Options())
     z = stages.plant.regressors.features(STATES).numpy() @ chain.K.T
     np.testing.assert_allclose(z, STATES, rtol=1e-3)
 

@@ -13,6 +13,7 @@ from kgfl_torch.dictionaries.base import Space
 from kgfl_torch.identification.plant import INSEPARABLE, Identification
 from kgfl_torch.identification.sample import Sample
 from kgfl_torch.model.diagnosis import Finding
+from kgfl_torch.model.extension import Extension
 from kgfl_torch.model.problem import Problem
 from kgfl_torch.model.region import Region
 from kgfl_torch.model.residual import Moments, measure
@@ -188,6 +189,21 @@ def unstable_zero_dynamics(eigenvalues: list[complex], speed: float, substituted
             f"The zero dynamics are {state} at the operating point (eigenvalue {worst:.3g}), so the states "
             "that z leaves out will not settle under control. Choose another output.",
         )
+
+
+def extension(found: Extension, inputs: Sequence[str]) -> Finding:
+    mixes = (np.array(inputs)[column != 0] for column in np.transpose(found.mixing))
+    places = [
+        f"{count} before {'a mix of ' * (len(names) > 1)}{' and '.join(names)}"
+        for count, names in zip(found.integrators, mixes, strict=True)
+        if count
+    ]
+    return Finding(
+        "dynamic_extension",
+        f"eta is singular everywhere, so a controller adds integrators: {', '.join(places)}. It loses its "
+        "hold where that input has no effect to steer by, as at zero speed or thrust.",
+        warning=False,
+    )
 
 
 def dropped_inputs(names: Sequence[str], chains: list[Chain]) -> Iterator[Finding]:

@@ -36,7 +36,9 @@ def diagnose(stages: Formulation, solution: Solution, transform: Transform, exte
     field_error = max(plant.error, residual) if stages.denoised and not exact else plant.error
     upper = upper_residual(stages, validated)
     obstacles = (
-        [] if sampling.degrees else [*causes.geometry(stages.sample, plant, chains, upper, field_error)]
+        []
+        if sampling.degrees or stages.extension
+        else [*causes.geometry(stages.sample, plant, chains, upper, field_error)]
     )
     if refined:
         unexplained = causes_of_error(refined, plant, dataset.driver_names)
@@ -52,12 +54,15 @@ def diagnose(stages: Formulation, solution: Solution, transform: Transform, exte
         if named
         else plant.local.zero_dynamics(slopes[0].numpy(), transform.degrees)
     )
+    singular = [*causes.singular("eta", eta, x, plant.space)]
+    if stages.extension:  # these chains are not the ones that a controller closes
+        singular, eigenvalues = [causes.extension(stages.extension, dataset.input_names)], []
     findings = [
         *causes.timing(sample),
         *causes.spare_inputs(dataset),
         *causes.with_excitation(obstacles or [*unexplained], plant, chains, stages.denoised),
         *causes.unrepresented(residual, solution.residual),
-        *causes.singular("eta", eta, x, plant.space),
+        *singular,
         *causes.singular("The Jacobian of z", slopes, x, plant.space),
         *causes.unstable_zero_dynamics(eigenvalues, plant.speed, substituted=bool(named)),
         *causes.dropped_inputs(dataset.output_names, chains),
@@ -95,7 +100,8 @@ def upper_residual(stages: Formulation, validated: Problem) -> float:
 
 def choices(stages: Formulation, extent: Extent) -> Iterator[str]:
     dataset, sample, sampling = stages.dataset, stages.logged, stages.logged.sampling
-    yield f"The relative degree is {', '.join(str(chain.degree) for chain in stages.chains)}."
+    degrees = (stages.extension or stages.problem.transform).degrees
+    yield f"The relative degree is {', '.join(map(str, degrees))}."
     yield f"The operating point is {causes.named(sample.names, stages.plant.operating_point.tolist())}."
     yield (
         f"The input is read as {sampling.hold}, with a delay of {counted(sampling.delay, 'sample')} "

@@ -47,7 +47,7 @@ def equations(model: Linearization) -> Equations:
     x = [sympy.Dummy(real=True) for _ in states]
     values = entries_of(model.transform, x)
     changes = [entries_of(model.transform.having(**change._asdict()), x) for change in model.uncertainty]
-    r = sum(model.relative_degree)
+    r = sum(model.transform.degrees)
     labels = [f"z{k + 1}" for k in range(r)] + [f"zeta{k + 1 if chains > 1 else ''}" for k in range(chains)]
     labels += [f"eta{i + 1}{j + 1}" if columns > 1 else "eta" for i in range(chains) for j in range(columns)]
     writer, entries, lines = Writer(model, x), [], []
@@ -84,6 +84,8 @@ def remarks(model: Linearization) -> Iterator[str]:
         bounds = zip(space.names, features.bounds, strict=True)
         ranges = [f"{name} within [{low:.3g}, {high:.3g}]" for name, (low, high) in bounds if low > -math.inf]
         yield f"Polynomial, root, ratio and friction terms see {', '.join(ranges)}"
+    if model.extension:
+        yield "eta is singular, so a controller differentiates further, behind a dynamic extension"
     if model.outputs:
         steered = model.signals.output_names[: len(model.relative_degree)]
         yield f"z starts with a substitute for {', '.join(steered)}"

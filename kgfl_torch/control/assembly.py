@@ -7,6 +7,7 @@ import numpy as np
 from kgfl_torch.control.bandwidth import choose_bandwidth, loop_warnings
 from kgfl_torch.control.chain_observer_design import chain_observer_bandwidth
 from kgfl_torch.control.design import Chains, listed
+from kgfl_torch.control.extended_plant import extended
 from kgfl_torch.control.law import Law
 from kgfl_torch.control.learned_plant import LinearPlant, design_point, sensor_noise
 from kgfl_torch.control.observer_design import ObserverDesign, Tuned
@@ -15,6 +16,7 @@ from kgfl_torch.control.parts.actuator import Actuator
 from kgfl_torch.control.parts.delay import Delay, Predictor
 from kgfl_torch.control.parts.estimator import ChainObserver, Estimator
 from kgfl_torch.control.parts.feedforward import Feedforward
+from kgfl_torch.control.parts.integrators import Integrators
 from kgfl_torch.control.parts.inversion import Inversion
 from kgfl_torch.control.parts.limits import Limits
 from kgfl_torch.control.parts.outer_loop import OuterLoop
@@ -27,6 +29,7 @@ from kgfl_torch.model.poles import chain_poles
 from kgfl_torch.model.rate import has_hidden_states
 
 WIDESPREAD = 0.25  # of the data: an observer that diverges on this much of it does so where the plant goes
+EXTENDED = "The inputs come from the integrators of a dynamic extension."
 SUBSTITUTE = "The chains are those of substitute outputs. References and integrals are of the logged ones."
 
 
@@ -41,14 +44,19 @@ class Design(NamedTuple):
 
 def assemble(model: Linearization, options: Options) -> tuple[Law, float | None, list[str]]:
     """The law, its bandwidth if it has one, and the warnings of its robustness checks."""
-    feedforward, model = Feedforward.of(model), model.undisturbed()
+    feedforward, whole = Feedforward.of(model), extended(model.straightened())
+    model = model.undisturbed()
     actuator = Actuator(model.curve, Limits(*input_limits(options.limits, len(model.input_names)).tolist()))
     model, limits = model.straightened(), actuator.effective_limits
     chains = Chains(model.relative_degree, options.integral, options.dt, output_slopes(model))
-    states = spread_over_data(model)
-    periods = output_periods(model, states)
-    inversion, setpoint = Inversion.of(model, states), held_reference(model, options, limits)
-    if options.bandwidth or (options.observer and has_hidden_states(model)):
+    periods, setpoint = output_periods(model, spread_over_data(model)), held_reference(model, options, limits)
+    plant, integrators = whole.undisturbed(), None
+    inversion = Inversion.of(plant, spread_over_data(plant))
+    if model.extension:
+        integrators = Integrators(model.extension, whole.transform, options.dt or model.signals.dt)
+        design = _on_the_plant(plant, options, chains, input_limits(None, len(model.input_names)))
+        design = design._replace(estimator=Estimator(model.state_names), notes=[*design.notes, EXTENDED])
+    elif options.bandwidth or (options.observer and has_hidden_states(model)):
         design = _on_the_plant(model, options, chains, limits)
     else:
         design = _on_the_chains(model, options, chains, periods)
@@ -69,6 +77,7 @@ def assemble(model: Linearization, options: Options) -> tuple[Law, float | None,
         actuator,
         feedforward,
         Substitution.of(model, chains),
+        integrators,
     )
     return law, design.bandwidth, design.warnings
 

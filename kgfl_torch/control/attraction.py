@@ -13,11 +13,10 @@ from kgfl_torch.control.controller import Controller
 from kgfl_torch.control.law import SINGULAR, Law
 from kgfl_torch.control.learned_plant import determinant, holding_input, plant_rate
 from kgfl_torch.control.parts.delay import Delay
-from kgfl_torch.control.references import spread_over_data, with_outputs
+from kgfl_torch.control.references import heads_of, output_places, spread_over_data, with_outputs
 from kgfl_torch.control.runner import Runner
 from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError, check_choice
-from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.integration import advance
 
 SETTLED_WITHIN = 0.02  # of the spread over the data's box
@@ -115,7 +114,8 @@ def _settle(run: Runner, x: Tensor, duration: float | None) -> tuple[Tensor, Ten
         return plant_rate(model, x, run(x[:, measured], None, None)[0] if u is None else u)
 
     def side_of(x: Tensor) -> Tensor:
-        return x.new_tensor(determinant(model.eta(x).cpu().numpy())).sign()
+        # Before an extension eta has no side.
+        return x.new_tensor(determinant(model.eta(x).cpu().numpy())).sign() * (not model.extension)
 
     start, late, memory = x, x, None
     alive = x.new_ones(len(x), dtype=torch.bool)
@@ -132,12 +132,10 @@ def _settle(run: Runner, x: Tensor, duration: float | None) -> tuple[Tensor, Ten
         x = torch.where(alive[:, None], x, start)
         late = x if k < 0.9 * count else late
 
-    target = [
-        value for c in chain_slices([r + 1 for r in loop.chains.degrees]) for value in loop.setpoint[c][:-1]
-    ]
-    error = with_outputs(model, x) - x.new_tensor(target)
-    for chain, turn in zip(chain_slices(loop.chains.degrees), loop.periods, strict=True):
-        error[:, chain.start] -= turn * (error[:, chain.start] / turn).round() if turn else 0
+    error = with_outputs(model, x).clone()
+    for head, place, turn in zip(heads_of(model), output_places(model), loop.periods, strict=True):
+        error[:, head] -= loop.setpoint[place]
+        error[:, head] -= turn * (error[:, head] / turn).round() if turn else 0
     arrived = (error.abs() < SETTLED_WITHIN * with_outputs(model, samples).std(0)).all(-1)
     converged = alive & arrived & ((x - late).abs() < SETTLED_WITHIN * samples.std(0)).all(-1)
     return converged, converged & trusted
@@ -146,6 +144,6 @@ def _settle(run: Runner, x: Tensor, duration: float | None) -> tuple[Tensor, Ten
 def _plant_speed(law: Law, size: Tensor) -> float:
     """The plant's own fastest rate, which rules while the input is saturated."""
     point, nudges = size.new_tensor(law.model.operating_point), 0.01 * size.diag()
-    centre = size.new_tensor(law.inversion.centre)
+    centre = law.model.transform.input_centre
     ahead, behind = (plant_rate(law.model, point + move, centre) for move in (nudges, -nudges))
     return float(torch.linalg.eigvals(((ahead - behind) / (0.02 * size)).nan_to_num()).abs().max())

@@ -14,7 +14,7 @@ from sympy.core.function import AppliedUndef
 from kgfl_torch.control.design import listed
 from kgfl_torch.control.law import INVALID, SATURATED, SINGULAR, Law, Step
 from kgfl_torch.control.programs import Formulas, Routine
-from kgfl_torch.control.references import output_derivatives, output_places
+from kgfl_torch.control.references import output_derivatives, output_places, padding
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.linearization import Linearization
@@ -163,9 +163,11 @@ def _reference(law: Law, name: str, real: str) -> Function:
     z, rate = law.model.transform.symbolic(x, program)[0], program.along(x, x_dot)
     values = [
         value
-        for chain in chain_slices(law.model.relative_degree)
+        for chain in chain_slices(law.model.transform.degrees)
         for value in (*z[chain], rate(z[chain][-1]))
     ]
+    if law.model.extension:
+        values = [program.dot(row, values) for row in padding(law.model).tolist()]
     if law.model.outputs:
         rows = output_derivatives(law.model.relative_degree, law.outer_loop.chains.C).tolist()
         y = dict(zip(output_places(law.model), law.model.outputs.symbolic(x, program)[0], strict=True))

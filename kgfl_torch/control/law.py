@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
@@ -12,6 +13,7 @@ from kgfl_torch.control.parts.allocation import allocate
 from kgfl_torch.control.parts.delay import Delay, Predictor
 from kgfl_torch.control.parts.estimator import Estimator
 from kgfl_torch.control.parts.feedforward import Feedforward
+from kgfl_torch.control.parts.integrators import Integrators
 from kgfl_torch.control.parts.inversion import Inversion
 from kgfl_torch.control.parts.limits import Limits
 from kgfl_torch.control.parts.memory import Cell, History, Memory
@@ -57,6 +59,7 @@ class Law:
     actuator: Actuator
     feedforward: Feedforward | None
     substitution: Substitution | None
+    integrators: Integrators | None
 
     @property
     def disturbance_names(self) -> tuple[str, ...]:
@@ -74,8 +77,8 @@ class Law:
 
     @property
     def cells(self) -> list[Cell]:
-        parts = (self.outer_loop, self.estimator, self._inputs, self.predictor)
-        return [cell for part in parts for cell in part.cells]
+        parts = (self.outer_loop, self.estimator, self._inputs, self.predictor, self.integrators)
+        return [cell for part in parts if part for cell in part.cells]
 
     @property
     def layout(self) -> dict[str, slice]:
@@ -89,7 +92,7 @@ class Law:
 
     def step(self, kind: type[ModelProgram]) -> Step:
         """Write one sample of the law into a program of this kind."""
-        feedforward = self.feedforward
+        feedforward, integrators = self.feedforward, self.integrators
         program = kind(feedforward.model if feedforward else self.model)
         measured, stored = program.inputs(len(self.estimator.names)), program.inputs(self.memory_size)
         reference = program.inputs(len(self.outer_loop.setpoint))
@@ -100,11 +103,16 @@ class Law:
         x = self.estimator.correct(program, measured, memory)
         earlier = self._earlier_inputs(program, x, memory)
         ahead = self.predictor.predict(program, x, earlier)
-        transformed = program.transform(ahead)
+        transformed = (
+            integrators.transform(program, ahead, memory) if integrators else program.transform(ahead)
+        )
         z, zeta, eta = feedforward.shift(program, transformed) if feedforward else transformed
         wanted = self.substitution.wanted(program, reference) if self.substitution else reference
         v = self.outer_loop.command(program, z, wanted, memory)
-        asked, u, shortfall, singular = allocate(program, self.inversion, self.limits, v, zeta, eta)
+        demand = program, self.inversion, self.limits, v, zeta, eta
+        (asked, u, shortfall, singular), integrated = (
+            integrators.drive(*demand, memory) if integrators else (allocate(*demand), {})
+        )
 
         excess = [program.let(a - b) for a, b in zip(asked, u, strict=True)]
         outputs, predictions = self.predictor.outputs(
@@ -115,6 +123,7 @@ class Law:
             **self.estimator.update(program, x, self.delay.acting([u, *earlier])),
             **self._inputs.update([u, *earlier]),
             **predictions,
+            **integrated,
         }
         status = SINGULAR * singular + Where(0, program.let(sum(map(abs, excess))), SATURATED, 0)
         updated = [value for name in memory for value in updates[name]]
@@ -131,6 +140,9 @@ class Law:
         """Those from before the first sample are taken to be what holds the plant where it is found."""
         if not self.delay.samples:
             return []
+        if self.integrators:
+            start = np.clip(self.integrators.extension.start, self.limits.low, self.limits.high).tolist()
+            return self._inputs.read(program, memory, start)
         _, zeta, eta = program.transform(x)
         holding = allocate(program, self.inversion, self.limits, [sympy.S.Zero] * len(zeta), zeta, eta)
         return self._inputs.read(program, memory, holding.u)

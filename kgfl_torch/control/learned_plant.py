@@ -32,6 +32,8 @@ def holding_input(model: Linearization, x: Tensor) -> Tensor:
 
 def balancing_input(model: Linearization, x: Tensor) -> Tensor:
     """Of the inputs that give v = 0 at x, the nearest to their centre on the scale of the data."""
+    if model.extension:  # eta is singular
+        return x.new_tensor(model.extension.start).expand(*x.shape[:-1], -1)
     zeta, eta = (part.nan_to_num(0.0, 0.0, 0.0) for part in model.transform.input_map(x))
     centre, reach = model.transform.input_centre, input_reach(model)
     inverse = torch.linalg.pinv(eta * reach)
@@ -104,7 +106,7 @@ class LinearPlant:
         nudges, point = NUDGE * spreads, torch.cat([x, u], -1)
         ahead, behind = (values(*(point + sign * nudges.diag()).tensor_split([n], -1)) for sign in (1, -1))
         slopes = ((ahead - behind).mT / (2 * nudges)).nan_to_num(0.0, 0.0, 0.0).cpu().numpy()
-        rate, z, v = np.split(slopes, [n, n + sum(model.relative_degree)], -2)
+        rate, z, v = np.split(slopes, [n, n + sum(model.transform.degrees)], -2)
         return cls(
             rate[..., :n], rate[..., n:], z[..., :n], v[..., :n], v[..., n:], input_reach(model).cpu().numpy()
         )

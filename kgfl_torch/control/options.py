@@ -14,11 +14,10 @@ import torch
 
 from kgfl_torch.control.design import Chains
 from kgfl_torch.control.learned_plant import balancing_input
-from kgfl_torch.control.references import at_rest, reference_at, with_outputs
+from kgfl_torch.control.references import at_rest, heads_of, reference_at, with_outputs
 from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError, KGFLWarning
 from kgfl_torch.model.arrays import as_tensor
-from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.linearization import Linearization
 
 
@@ -51,7 +50,7 @@ class Options:
             )
         if not isinstance(observer, bool):
             observer = positive("The observer's bandwidth", observer)
-        dt = model.signals.dt if ready or integral or observer else None
+        dt = model.signals.dt if ready or integral or observer or model.extension else None
         dt = dt if self.dt is None else positive("dt", self.dt)
         return replace(self, bandwidth=bandwidth, integral=integral, observer=observer, dt=dt)
 
@@ -101,7 +100,7 @@ def input_limits(limits: Any, m: int) -> np.ndarray:
 
 def held_reference(model: Linearization, options: Options, limits: np.ndarray) -> list[float]:
     """The reference for a set point: a state, the steered outputs, or None for the operating point."""
-    like, heads = model.transform.K, [chain.start for chain in chain_slices(model.relative_degree)]
+    like, heads = model.transform.K, heads_of(model)
     if (setpoint := options.setpoint) is None:
         point = like.new_tensor(model.operating_point)
         reference = at_rest(model, with_outputs(model, point)[heads])

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from kgfl_torch.control.design import Chains
 from kgfl_torch.control.learned_plant import longest_step, plant_rate
+from kgfl_torch.control.references import heads_of
 from kgfl_torch.model.integration import runge_kutta, step_count
 from kgfl_torch.model.linearization import Linearization
 from kgfl_torch.model.program import Program
@@ -61,7 +62,11 @@ class ModelProgram(Program, ABC):
         x, loads = tuple(state[: self.n]), state[self.n :]
         if x not in self._transformed:
             self._transformed[x] = self._transform(x)
-        z, offsets, gains = self._transformed[x]
+        return self.disturbed(self._transformed[x], loads)
+
+    def disturbed(self, transformed: Transformed, loads: Sequence[Expr] = ()) -> Transformed:
+        """With the disturbances' columns of eta, and any loads, taken into zeta."""
+        z, offsets, gains = transformed
         zeta = [
             self.dot([1, 1, *self.d], [offset, load, *row[self.m :]])
             for offset, load, row in zip(offsets, [*loads, *[0] * len(offsets)], gains, strict=False)
@@ -73,7 +78,7 @@ class ModelProgram(Program, ABC):
         if self.model.outputs:
             return self.model.outputs.symbolic(state[: self.n], self)[0]
         z = self.transform(state).z
-        return [z[head] for head in Chains(self.model.relative_degree).heads]
+        return [z[head] for head in heads_of(self.model)]
 
     def advance(self, state: list[Expr], inputs: HeldInputs) -> list[Expr]:
         """The state of the learned plant once these inputs have acted."""
@@ -137,7 +142,7 @@ class TorchCalls(ModelProgram):
         return _linked(self.function(inputs, outputs, tensors=True), routines)
 
     def _transform(self, x: Sequence[Expr]) -> Transformed:
-        degrees, m = self.model.relative_degree, self.m + len(self.d)
+        degrees, m = self.model.transform.degrees, self.m + len(self.d)
         values = iter(self.call("transform", x, sum(degrees) + len(degrees) * (1 + m)))
         z, zeta, *eta = (
             [next(values) for _ in range(k)] for k in (sum(degrees), len(degrees), *[m] * len(degrees))

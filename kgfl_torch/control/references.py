@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.linalg import block_diag
 from torch import Tensor
 
 from kgfl_torch.control.design import Chains
@@ -17,11 +18,16 @@ from kgfl_torch.model.linearization import Linearization
 AT_REST_WITHIN = 0.05  # of a derivative's spread over the data's box
 
 
+def heads_of(model: Linearization) -> list[int]:
+    """Where each chain starts in `model.z`."""
+    return Chains(model.transform.degrees).heads
+
+
 def with_outputs(model: Linearization, x: Any) -> Any:
     """z, with the steered outputs in the places of any substitutes for them."""
 
     def coordinates(x: Tensor) -> Tensor:
-        z, heads = model.transform.z(x), Chains(model.relative_degree).heads
+        z, heads = model.transform.z(x), heads_of(model)
         return z.index_copy(-1, z.new_tensor(heads).long(), model.outputs.z(x)) if model.outputs else z
 
     return in_kind(coordinates, x, model.state_names, model.transform.K)
@@ -59,6 +65,12 @@ def output_derivatives(degrees: Sequence[int], C: np.ndarray) -> np.ndarray:
     )
 
 
+def padding(model: Linearization) -> np.ndarray:
+    """The matrix that sets to zero the derivatives which only a dynamic extension asks for."""
+    pairs = zip(model.relative_degree, model.transform.degrees, strict=True)
+    return block_diag(*(np.eye(longer + 1, shorter + 1) for longer, shorter in pairs))
+
+
 def reference_along(model: Linearization, x: Any, x_dot: Any) -> Any:
     """The reference of a motion through the states x at the rates x_dot."""
     rate = as_tensor(x_dot, model.state_names, model.transform.K)
@@ -67,8 +79,10 @@ def reference_along(model: Linearization, x: Any, x_dot: Any) -> Any:
         if rate.shape not in (x.shape, x.shape[-1:]):
             raise KGFLError(f"x_dot must have the shape of x, {tuple(x.shape)}, not {tuple(rate.shape)}.")
         z, z_dot = model.transform.z(x), lie_derivative(model.transform.z, rate.expand_as)(x)
-        chains = chain_slices(model.relative_degree)
+        chains = chain_slices(model.transform.degrees)
         own = torch.cat([part for c in chains for part in (z[..., c], z_dot[..., c.stop - 1 : c.stop])], -1)
+        if model.extension:
+            return own @ own.new_tensor(padding(model)).T
         if (C := output_slopes(model)) is None:
             return own
         y = with_outputs(model, x)[..., [chain.start for chain in chains]]
@@ -80,7 +94,7 @@ def reference_along(model: Linearization, x: Any, x_dot: Any) -> Any:
 def reference_at(model: Linearization, x: Any) -> Any:
     """The reference that holds the states x, each of which must be an equilibrium for some input."""
     spread = model.z(spread_over_data(model)).std(0)
-    heads = [chain.start for chain in chain_slices(model.relative_degree)]
+    heads = heads_of(model)
 
     def reference(x: Tensor) -> Tensor:
         z = with_outputs(model, x)
@@ -109,7 +123,7 @@ def output_periods(model: Linearization, states: np.ndarray) -> list[float]:
     """The period of each output that is one of the wrapped states up to scale, and otherwise 0."""
     z, moves = model.z(states), states - states.mean(0)
     periods = [0.0] * len(model.relative_degree)
-    for i, chain in enumerate([] if model.outputs else chain_slices(model.relative_degree)):
+    for i, chain in enumerate([] if model.outputs else chain_slices(model.transform.degrees)):
         output = z[:, chain.start] - z[:, chain.start].mean()
         for move, period in zip(moves.T, model.transform.features.space.periods, strict=True):
             slope = output @ move / (move @ move) if period else 0.0

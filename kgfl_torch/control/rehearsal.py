@@ -23,7 +23,7 @@ from kgfl_torch.control.learned_plant import (
     states_in_data,
 )
 from kgfl_torch.control.parts.delay import Delay
-from kgfl_torch.control.references import output_places, with_outputs
+from kgfl_torch.control.references import heads_of, output_places, with_outputs
 from kgfl_torch.control.runner import Runner
 from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError, checked_keywords
@@ -103,7 +103,7 @@ def rehearse(
         duration: In seconds. By default, time enough to settle twice.
     """
     law, model = controller._run.law, controller._run.law.model
-    delay, heads = Delay.of(model, law.dt or model.signals.dt), law.outer_loop.chains.heads
+    delay, heads = Delay.of(model, law.dt or model.signals.dt), heads_of(model)
     if duration is None:
         slowest = abs(law.outer_loop.chains.rates(law.outer_loop.gain).real).min()
         duration = 2 * (TIME_CONSTANTS / slowest + delay.seconds)
@@ -168,7 +168,7 @@ def _simulate(
 
 def _default_reference(law: Law, start: np.ndarray, duration: float) -> Reference:
     """The set point. If the plant is there already, the first half of `duration` goes to a step away."""
-    model, heads, setpoint = law.model, law.outer_loop.chains.heads, np.array(law.outer_loop.setpoint)
+    model, heads, setpoint = law.model, heads_of(law.model), np.array(law.outer_loop.setpoint)
     outputs, places = with_outputs(model, states_in_data(model))[:, heads], output_places(model)
     size, away = STEP_SIZE * outputs.std(0), setpoint.copy()
     if (abs(with_outputs(model, start)[heads] - setpoint[places]) < size / 10).all():

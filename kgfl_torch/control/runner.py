@@ -47,7 +47,12 @@ class Runner:
         """The law for loops on `law.model`, which has no curves and no disturbances."""
         if not (self.law.actuator.curve or self.law.feedforward):
             return self
-        return Runner(replace(self.law, actuator=Actuator(None, self.law.limits), feedforward=None))
+        law, integrators = self.law, self.law.integrators
+        if integrators:
+            integrators = replace(integrators, extended=integrators.extended.of_inputs(len(law.limits.low)))
+        return Runner(
+            replace(law, actuator=Actuator(None, law.limits), feedforward=None, integrators=integrators)
+        )
 
     def __reduce__(self) -> tuple[type, tuple[Law]]:
         return Runner, (self.law,)  # generated functions do not pickle, and are built again when needed

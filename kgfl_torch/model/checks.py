@@ -6,8 +6,11 @@ A checksum shows only that the file is as it was written, and anyone can write o
 import math
 from typing import Any, get_args, get_origin, get_type_hints
 
+import numpy as np
+
 from kgfl_torch.dictionaries.base import Space
 from kgfl_torch.model.diagnosis import Diagnosis
+from kgfl_torch.model.extension import Extension
 from kgfl_torch.model.linearization import Signals
 
 
@@ -29,6 +32,24 @@ def check_description(description: dict[str, Any]) -> None:
         raise ValueError("it has more chains than inputs")
     if not (0 < signals["dt"] < math.inf and math.isfinite(signals["delay"])):
         raise ValueError("its interval or its delay is no time")
+    if extension := description.get("extension"):
+        _check_extension(extension, states, len(signals["input_names"]), len(degrees))
+
+
+def _check_extension(extension: dict[str, Any], states: int, inputs: int, chains: int) -> None:
+    typed = all(_conforms(extension[name], kind) for name, kind in get_type_hints(Extension).items())
+    start, mixing, counts, degrees = (extension[key] for key in ("start", "mixing", "integrators", "degrees"))
+    if not (
+        typed
+        and {*map(len, [start, counts, mixing, *mixing])} == {inputs}
+        and len(degrees) == chains
+        and 0 <= min(counts) <= sum(counts) <= states
+        and 0 < min(degrees) <= sum(degrees) <= states + sum(counts)
+        and 0 < extension["speed"] < math.inf
+        and np.isfinite([start, *mixing]).all()
+        and np.linalg.det(mixing)
+    ):
+        raise ValueError("its dynamic extension does not suit its states and inputs")
 
 
 def _conforms(value: Any, annotation: Any) -> bool:

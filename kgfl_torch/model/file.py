@@ -7,7 +7,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ from kgfl_torch.dictionaries.sum import Sum, leaves
 from kgfl_torch.errors import KGFLError, KGFLWarning
 from kgfl_torch.model.checks import check_description
 from kgfl_torch.model.diagnosis import Diagnosis, Finding
+from kgfl_torch.model.extension import Extension
 from kgfl_torch.model.features import Bounds, Features
 from kgfl_torch.model.input_curve import InputCurve
 from kgfl_torch.model.linearization import Linearization, Signals
@@ -47,7 +48,7 @@ def save(model: Linearization, path: str | os.PathLike[str]) -> None:
     description = {
         "space": asdict(model.transform.features.space),
         "signals": asdict(model.signals),
-        "relative_degree": model.relative_degree,
+        "relative_degree": model.transform.degrees,
         "form": model.transform.form,
         "features": describe(model.transform.features),
         "field_features": describe(model.fields.features),
@@ -55,6 +56,7 @@ def save(model: Linearization, path: str | os.PathLike[str]) -> None:
         "operating_point": model.operating_point,
         "diagnosis": diagnosis,
         "approximate": model.approximate,
+        "extension": model.extension and asdict(model.extension),
         "outputs": model.outputs
         and {"features": describe(model.outputs.features), "bounds": model.outputs.features.bounds},
     }
@@ -205,6 +207,10 @@ def rebuild(
     if named := description.get("outputs"):
         terms = build_features(named["features"], space, tuple(map(tuple, named["bounds"])), modules)
         outputs = RowForm(terms, [1] * len(degrees), centre)
+    extension = None
+    if description.get("extension"):
+        extension = Extension(**tuples("extension"))
+        extension = replace(extension, mixing=tuple(map(tuple, extension.mixing)))
     eigenvalues = [complex(*pair) for pair in description["diagnosis"]["zero_dynamics"]]
     findings = [Finding(**finding) for finding in description["diagnosis"]["findings"]]
     diagnosis = Diagnosis(**description["diagnosis"] | {"zero_dynamics": eigenvalues, "findings": findings})
@@ -236,6 +242,7 @@ def rebuild(
         uncertainty,
         outputs,
         bool(description.get("approximate")),
+        extension,
     )
 
 

@@ -15,6 +15,7 @@ from kgfl_torch.errors import KGFLError, checked_keywords
 from kgfl_torch.model.arrays import as_tensor, disturbances, in_kind
 from kgfl_torch.model.brunovsky import brunovsky
 from kgfl_torch.model.diagnosis import Diagnosis
+from kgfl_torch.model.extension import Extension
 from kgfl_torch.model.input_curve import InputCurve
 from kgfl_torch.model.lie import jacobian
 from kgfl_torch.model.region import Region
@@ -70,12 +71,14 @@ class Linearization(nn.Module):
         uncertainty: Uncertainty | None = None,
         outputs: RowForm | None = None,
         approximate: bool = False,
+        extension: Extension | None = None,
     ) -> None:
         super().__init__()
         self.transform, self.fields, self.region = transform, fields, region
         self.signals, self.diagnosis, self.curve = signals, diagnosis, curve
         self.outputs = outputs  # the logged ones, if z starts with substitutes for them
         self.approximate = approximate  # whether the fields describe the plant better than the chains do
+        self.extension = extension  # that the controller adds, because eta is singular everywhere
         self.uncertainty = Uncertainty(transform, []) if uncertainty is None else uncertainty
         self.operating_point = tuple(operating_point or transform.features.space.centre)
         self.register_buffer("input_range", input_range)  # the least and greatest of each u and d in the data
@@ -99,7 +102,8 @@ class Linearization(nn.Module):
 
     @property
     def relative_degree(self) -> tuple[int, ...]:
-        return self.transform.degrees
+        """Of each output as a controller steers it, and so behind any dynamic extension."""
+        return (self.extension or self.transform).degrees
 
     @property
     def state_names(self) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ import sympy
 import torch
 from sympy import Expr, Symbol
 from sympy.printing.str import StrPrinter
+from torch import Tensor
 
 from kgfl_torch.dictionaries.formula import FUNCTIONS, TORCH
 from kgfl_torch.dictionaries.functions import Functions
@@ -114,6 +115,12 @@ class Program:
             use_imps=False,
             docstring_limit=0,
         )
+
+    def on_tensors(self, x: Sequence[Symbol], values: list[Expr]) -> Callable[[Tensor], Tensor]:
+        """The values as a function (..., n) -> (..., values)."""
+        # Adding 0 x gives a constant the batch's shape.
+        function = self.function([x], values, tensors=True)
+        return lambda x: torch.stack([value + 0 * x[..., 0] for value in function(x.unbind(-1))], -1)
 
 
 class Inline(Program):

@@ -9,13 +9,16 @@ import torch
 
 from kgfl_torch.data.dataset import Dataset
 from kgfl_torch.errors import KGFLError
+from kgfl_torch.identification.candidates import carried, kept
 from kgfl_torch.identification.local import LocalModel, value_and_slopes
 from kgfl_torch.identification.plant import Identification
 from kgfl_torch.identification.regressors import DRIVEN, MEAN, Regression
 from kgfl_torch.identification.sample import Sample
 from kgfl_torch.model.brunovsky import chain_slices
-from kgfl_torch.model.transform import state_coefficients
+from kgfl_torch.model.extension import Extension
+from kgfl_torch.model.transform import RowForm, state_coefficients
 from kgfl_torch.options import Options
+from kgfl_torch.structure.extension import choose_extension
 from kgfl_torch.structure.outputs import LinearOutput, given_output, linear_outputs, simplest_output
 
 LEAST_EFFECT = 0.01  # of an input on a rate, for it to end a chain
@@ -46,10 +49,29 @@ class Chain:
         return len(self.K)
 
 
-def choose_chains(dataset: Dataset, sample: Sample, plant: Identification, options: Options) -> list[Chain]:
-    """The chains of the logged outputs, or else of outputs that linearize the whole state."""
-    builder, n, m = Builder(plant, options, sample), len(dataset.state_names), dataset.chains
-    degrees = options.degrees(m, n)
+def choose_chains(
+    dataset: Dataset, sample: Sample, plant: Identification, options: Options
+) -> tuple[list[Chain], Extension | None]:
+    """The first chains, with the classical remedy if no controller could rest on them."""
+    builder, n = Builder(plant, options, sample), len(sample.names)
+    degrees = options.degrees(dataset.chains, len(dataset.state_names))
+    chains = first_chains(dataset, sample, builder, degrees)
+    if degrees or not dataset.output_names:
+        return chains, None
+    if dataset.state_names and len(chains) > 1 and sum(chain.degree for chain in chains) < n:
+        with suppress(KGFLError):  # a user's own module may have no formula to differentiate
+            if extension := choose_extension(sample, plant, outputs_of(plant, chains)):
+                return chains, extension
+    for k, chain in enumerate(chains):
+        chains[k] = builder.regular(chain, room=n - sum(each.degree for each in chains))
+    return minimum_phase(chains, builder, plant), None
+
+
+def first_chains(
+    dataset: Dataset, sample: Sample, builder: "Builder", degrees: Sequence[int] | None
+) -> list[Chain]:
+    """Those of the logged outputs, or else of outputs that linearize the whole state."""
+    plant, n, m = builder.plant, len(dataset.state_names), dataset.chains
     if 0 < n < m:
         raise KGFLError(f"There are {m} inputs and only {n} states. {SPARE_INPUTS}")
     if not dataset.output_names:
@@ -74,11 +96,14 @@ def choose_chains(dataset: Dataset, sample: Sample, plant: Identification, optio
             f"The outputs' relative degrees add up to {total}, more than the {len(sample.names)} states, so "
             "the inputs cannot steer them separately. Choose other outputs, or leave them out."
         )
-    if degrees:
-        return chains
-    for k, chain in enumerate(chains):
-        chains[k] = builder.regular(chain, room=len(sample.names) - sum(each.degree for each in chains))
-    return minimum_phase(chains, builder, plant)
+    return chains
+
+
+def outputs_of(plant: Identification, chains: Sequence[Chain]) -> RowForm:
+    """Each chain's h, on just the terms that they use."""
+    rows, library, fields = np.array([chain.K[0] for chain in chains]), plant.features, plant.fields
+    features = kept(library, np.any(rows, 0), fields.features.bounds)
+    return RowForm(features, [1] * len(rows), fields.input_centre).having(K=carried(rows, library, features))
 
 
 def minimum_phase(chains: list[Chain], builder: "Builder", plant: Identification) -> list[Chain]:

@@ -3,20 +3,19 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from kgfl_torch.data.dataset import Dataset
 from kgfl_torch.data.windows import Windows
-from kgfl_torch.identification.candidates import carried, kept
 from kgfl_torch.identification.plant import Identification
 from kgfl_torch.identification.sample import Sample
+from kgfl_torch.model.extension import Extension
 from kgfl_torch.model.problem import Problem
 from kgfl_torch.model.transform import RowForm
 from kgfl_torch.options import Options
 from kgfl_torch.refinement.result import Refinement
-from kgfl_torch.structure.chains import Chain
+from kgfl_torch.structure.chains import Chain, outputs_of
 
 CHECKED_STATES = 1000
 
@@ -33,6 +32,7 @@ class Formulation:
     plant: Identification
     chains: list[Chain]
     problem: Problem
+    extension: Extension | None
 
     @property
     def denoised(self) -> bool:
@@ -48,13 +48,8 @@ class Formulation:
     @property
     def outputs(self) -> RowForm | None:
         """The logged outputs as functions of the state, if the chains are those of substitutes."""
-        rows = [chain.stands_for.K[0] for chain in self.chains if chain.stands_for]
-        if not rows:
-            return None
-        library, fields = self.plant.features, self.plant.fields
-        features = kept(library, np.any(rows, axis=0), fields.features.bounds)
-        outputs = RowForm(features, [1] * len(rows), fields.input_centre)
-        return outputs.having(K=carried(np.array(rows), library, features))
+        named = [chain.stands_for for chain in self.chains if chain.stands_for]
+        return outputs_of(self.plant, named) if named else None
 
     @property
     def approximate(self) -> bool:
@@ -62,7 +57,8 @@ class Formulation:
         lengthened = any(
             c.degree != r for c, r in zip(self.chains, self.sample.sampling.degrees, strict=False)
         )
-        return lengthened or any(chain.dropped or chain.stands_for for chain in self.chains)
+        remedied = any(chain.dropped or chain.stands_for for chain in self.chains)
+        return lengthened or remedied or self.extension is not None
 
     def windows(self, scan: Iterable[Windows]) -> Iterable[Windows]:
         """All that the solver fits, given those of the whole log."""

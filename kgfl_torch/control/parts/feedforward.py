@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from sympy import Expr
 
+from kgfl_torch.control.extended_plant import extended
 from kgfl_torch.control.learned_plant import design_point
 from kgfl_torch.control.programs import ModelProgram, Transformed
 from kgfl_torch.model.brunovsky import brunovsky
@@ -32,8 +33,9 @@ class Feedforward:
     def of(cls, model: Linearization) -> Self | None:
         if not model.disturbance_names:
             return None
-        m, point = len(model.input_names), model.transform.K.new_tensor(design_point(model))
-        pushes = (jacobian(model.transform.z, point) @ model.fields.g(point)[:, m:]).nan_to_num(0.0, 0.0, 0.0)
+        plant = extended(model.straightened())
+        m, point = len(model.input_names), model.transform.K.new_tensor(design_point(plant))
+        pushes = (jacobian(plant.transform.z, point) @ plant.fields.g(point)[:, m:]).nan_to_num(0.0, 0.0, 0.0)
         shifts = brunovsky(model.relative_degree)[0].T @ pushes.cpu().numpy()
         return cls(model.straightened(), model.curve and model.curve[m:], shifts)
 
