@@ -80,7 +80,7 @@ class Options:
         return {name: getattr(self, name) for name in ("dictionary", "phi", "theta", "gamma")}
 
     def without_learning(self) -> "Options":
-        fixed = {
+        fixed: dict[str, Any] = {
             name: None if is_learnable(module) else module for name, module in self._dictionaries.items()
         }
         return replace(self, **fixed, with_default=False)
