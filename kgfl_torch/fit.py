@@ -4,7 +4,6 @@ import copy
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
 from typing import Literal
 
 import torch
@@ -30,6 +29,7 @@ from kgfl_torch.options import Options
 from kgfl_torch.progress import LOG, progress_lines
 from kgfl_torch.refinement.denoised import denoised
 from kgfl_torch.refinement.result import refine, worth_refining
+from kgfl_torch.regression.criterion import EXACT
 from kgfl_torch.solvers.base import Solution, Solver
 from kgfl_torch.solvers.iterative import iterative
 from kgfl_torch.solvers.single_step import single_step
@@ -102,16 +102,9 @@ def fit(
         scheme=scheme,
         seed=seed,
     )
-    if with_default:  # each richer model must be clearly better on the held-out data
-        rivals = [fitted(data, options.without_learning(), "auto")]
-        rivals += [fitted(data, replace(options, with_default=both), solver) for both in (False, True)]
-        model = reduce(
-            lambda a, b: b if b.diagnosis.residual < CLEARLY_BETTER * a.diagnosis.residual else a, rivals
-        )
-    else:
-        model = fitted(data, options, solver)
+    model = (best_with_default if with_default else fitted)(data, options, solver)
     if form == "lie" and model.signals.output_only:
-        warnings.warn(LIE_UNUSED, KGFLWarning, stacklevel=6)
+        warnings.warn(LIE_UNUSED, KGFLWarning, stacklevel=6)  # past the four decorators
     return model
 
 
@@ -124,6 +117,21 @@ def fitted(
     LOG.info("Minimising the Brunovsky residual")
     solution = solver_for(problem, solver)(problem, windows, formulation.windows(scan))
     return conclude(formulation, solution, scan.extent())
+
+
+def best_with_default(
+    data: Trajectories | Sequence[Trajectories], options: Options, solver: str | Solver
+) -> Linearization:
+    """The default's terms, the network, or both. Each must be clearly better than the one before."""
+    if getattr(solver, "resume", None):
+        raise KGFLError("with_default trains twice, so it cannot resume from one checkpoint. Start anew.")
+    best = fitted(data, options.without_learning(), "auto")
+    for both in (False, True):
+        if best.diagnosis.residual < EXACT:
+            break
+        model = fitted(data, replace(options, with_default=both), solver)
+        best = model if model.diagnosis.residual < CLEARLY_BETTER * best.diagnosis.residual else best
+    return best
 
 
 # These stages are many small solves, in which NumPy's, SciPy's and torch's threads would fight for cores.

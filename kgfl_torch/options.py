@@ -10,10 +10,13 @@ import numpy as np
 from torch import nn
 
 from kgfl_torch.dictionaries.custom import as_dictionary
+from kgfl_torch.dictionaries.hermite import Hermite
 from kgfl_torch.dictionaries.mlp import MLP
+from kgfl_torch.dictionaries.sum import leaves
 from kgfl_torch.errors import KGFLError, check_choice
 
 FORMS = ("rows", "lie")
+MOST_DERIVATIVES = 8  # that a user may ask of one output. Higher differences are rounding.
 HOLDS = ("held", "smooth")
 SCHEMES = ("trapezoid", "forward")
 
@@ -79,6 +82,15 @@ class Options:
     def _dictionaries(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("dictionary", "phi", "theta", "gamma")}
 
+    @property
+    def leaves_states_open(self) -> bool:
+        """Whether the states of outputs alone may change. Only polynomials suit any states."""
+        parts = [
+            part for module in self._dictionaries.values() if module is not None for part in leaves(module)
+        ]
+        polynomial = all(isinstance(part, Hermite) for part in parts)
+        return polynomial and self.relative_degree is None and self.operating_point is None
+
     def without_learning(self) -> "Options":
         fixed: dict[str, Any] = {
             name: None if is_learnable(module) else module for name, module in self._dictionaries.items()
@@ -101,9 +113,11 @@ class Options:
                 f"relative_degree must be a positive whole number, or one for each of the {inputs} inputs, "
                 f"not {self.relative_degree!r}."
             )
-        if sum(degrees) > (states or 8 * inputs):
+        if sum(degrees) > (states or MOST_DERIVATIVES * inputs):
             limit = (
-                f"the {states} states" if states else "the 8 derivatives that an output's samples can give"
+                f"the {states} states"
+                if states
+                else f"the {MOST_DERIVATIVES} derivatives that an output's samples can give"
             )
             raise KGFLError(f"relative_degree {degrees} adds up to more than {limit}. Lower it.")
         return tuple(map(int, degrees))

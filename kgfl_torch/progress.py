@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,13 +17,17 @@ class Lines(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.INFO)
         self.start, self.held = time.monotonic(), list[str]()
+        self.timer = threading.Timer(PATIENCE, self.show)
 
     def emit(self, record: logging.LogRecord) -> None:
         elapsed = time.monotonic() - self.start
         self.held.append(f"kgfl {elapsed:5.1f} s  {record.getMessage()}")
         if elapsed > PATIENCE:
-            print(*self.held, sep="\n", file=sys.stderr, flush=True)
-            self.held.clear()
+            self.show()
+
+    def show(self) -> None:
+        lines, self.held = self.held, []
+        print("".join(f"{line}\n" for line in lines), end="", file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -35,9 +40,11 @@ def progress_lines() -> Iterator[None]:
     LOG.addHandler(lines)
     LOG.setLevel(logging.INFO)
     LOG.propagate = False
+    lines.timer.start()
     try:
         yield
     finally:
+        lines.timer.cancel()
         LOG.removeHandler(lines)
         LOG.setLevel(logging.NOTSET)
         LOG.propagate = propagate

@@ -124,8 +124,8 @@ def fit_quality(dataset: Dataset, sample: Sample, problem: Problem, held_out: Mo
         yield Finding(
             "poor_dictionary",
             f"The dictionary may be too poor for this plant: {100 * relative.max():.0f} % of a rate is "
-            "unexplained on held-out data, and sensor noise does not account for it. Fit with the default "
-            "dictionary, whose diagnosis tells that from a disturbance or a hidden state.",
+            "unexplained on held-out data, and sensor noise does not account for it. Add Functions([...]) or "
+            "a larger MLP. A disturbance or a hidden state looks the same, in a fit that was not refined.",
         )
     elif relative.max() > NOISY:
         yield Finding(

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from kgfl_torch.analysis import causes
-from kgfl_torch.analysis.unexplained import causes_of_error
+from kgfl_torch.analysis.unexplained import cause_of_error, modelled_causes
 from kgfl_torch.identification.scan import Extent
 from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.diagnosis import Diagnosis, Finding
@@ -40,10 +40,10 @@ def diagnose(stages: Formulation, solution: Solution, transform: Transform, exte
         if sampling.degrees or stages.extension
         else [*causes.geometry(stages.sample, plant, chains, upper, field_error)]
     )
-    if refined:
-        unexplained = causes_of_error(refined, plant, dataset.driver_names)
-    else:
-        unexplained = causes.fit_quality(dataset, sample, validated, held_out)
+    unexplained = [cause_of_error(refined, plant)] if refined else []
+    if not stages.denoised and all(finding.code == "sensor_noise" for finding in unexplained):
+        # Then this is the first estimate, which may be poorer than any refined one.
+        unexplained = [*causes.fit_quality(dataset, sample, validated, held_out)] or unexplained
 
     x = stages.typical_states
     slopes = jacobian(transform.z, x) * x.new_tensor(plant.space.scale)
@@ -60,7 +60,8 @@ def diagnose(stages: Formulation, solution: Solution, transform: Transform, exte
     findings = [
         *causes.timing(sample),
         *causes.spare_inputs(dataset),
-        *causes.with_excitation(obstacles or [*unexplained], plant, chains, stages.denoised),
+        *(modelled_causes(refined, dataset.driver_names) if refined else ()),
+        *causes.with_excitation(obstacles or unexplained, plant, chains, stages.denoised),
         *causes.unrepresented(residual, solution.residual),
         *singular,
         *causes.singular("The Jacobian of z", slopes, x, plant.space),
@@ -72,7 +73,10 @@ def diagnose(stages: Formulation, solution: Solution, transform: Transform, exte
     ]
     if stages.options.form == "lie" and sampling.degrees:
         findings.append(Finding("unused_option", LIE_UNUSED))
-    noise = sample.prepared(dataset.sample).sensor_noise() if sampling.degrees else np.empty(0)
+    if refined:
+        noise = refined.sensor_noise
+    else:
+        noise = sample.prepared(dataset.sample).sensor_noise() if sampling.degrees else np.empty(0)
     return Diagnosis(
         residual,
         rows,
@@ -81,7 +85,7 @@ def diagnose(stages: Formulation, solution: Solution, transform: Transform, exte
         sampling.hold,
         sampling.delay,
         sampling.window,
-        (refined.sensor_noise if refined else noise).tolist(),
+        noise.tolist(),
         eigenvalues,
         model_error,
     )

@@ -11,7 +11,6 @@ from kgfl_torch.refinement.result import Refinement
 MATTERS = 0.2  # of the inputs' effect on the rates. Feedback with integral action absorbs less.
 NEGLIGIBLE = 0.002  # of the same
 RECURRING = 0.1  # share of an error that the state forecasts, where chance gives about a tenth of this
-EXPLAINS = 0.25  # share of the model's error that a cause must account for to be named
 LEAST_GAIN = 0.01  # in the loss, below which a gain may be chance
 CAUSES = {
     "poor_dictionary": (
@@ -24,7 +23,7 @@ CAUSES = {
     ),
     "hidden_state": (
         "The plant has a state that the model lacks: what is left follows the signals' past",
-        "Log that state too, or fit from outputs alone with no relative_degree, so that it is looked for",
+        "Log that state too, or fit from the outputs alone with no other option, so that it is looked for",
     ),
     "disturbance": (
         "A disturbance acts on the plant: what is left follows neither the state nor the inputs",
@@ -33,29 +32,28 @@ CAUSES = {
 }
 
 
-def causes_of_error(refined: Refinement, plant: Identification, inputs: tuple[str, ...]) -> Iterator[Finding]:
-    yield from modelled_causes(refined, inputs)
+def cause_of_error(refined: Refinement, plant: Identification) -> Finding:
     share = error_share(refined, plant)
     if (code := likeliest_cause(refined, share)) == "sensor_noise":
         sizes = ", ".join(f"{size:.2g}" for size in refined.sensor_noise)
         text = f"Only sensor noise is left, of standard deviation {sizes}. A longer log averages it out."
-        yield Finding(code, text, warning=False)
-    else:
-        cause, remedy = CAUSES[code]
-        text = f"{cause}. It is {100 * float(f'{share:.2g}'):g} % of the inputs' effect. {remedy}."
-        yield Finding(code, text, warning=share > MATTERS)
+        return Finding(code, text, warning=False)
+    cause, remedy = CAUSES[code]
+    text = f"{cause}. It is {100 * float(f'{share:.2g}'):g} % of the inputs' effect. {remedy}."
+    return Finding(code, text, warning=share > MATTERS)
 
 
 def likeliest_cause(refined: Refinement, share: float) -> str:
     left = refined.leftovers
     if refined.exact or share < NEGLIGIBLE:
         return "sensor_noise"
-    if left.input_curves > max(LEAST_GAIN, EXPLAINS * left.error):
+    lacking = left.dynamics - left.colour
+    if left.input_curves > max(LEAST_GAIN, lacking):
         return "nonlinear_input"
     if left.recurrence > RECURRING:
         return "poor_dictionary"
     # Granger's test: a disturbance follows its own past, and the other signals' past then adds nothing.
-    return "hidden_state" if left.dynamics - left.colour > LEAST_GAIN else "disturbance"
+    return "hidden_state" if lacking > LEAST_GAIN else "disturbance"
 
 
 def error_share(refined: Refinement, plant: Identification) -> float:

@@ -15,7 +15,8 @@ def derived_terms(fields: Fields) -> list[str]:
 
     If h2' has sqrt(h1), then h2'' has 1/sqrt(h1) times each term of h1', which no library would guess.
     """
-    x = sympy.symbols(f"_1:{len(fields.K) + 1}", positive=True)
+    lows = [low for low, _ in fields.features.bounds] or [0.0] * len(fields.K)
+    x = [sympy.Symbol(f"_{i + 1}", real=True, positive=low > 0 or None) for i, low in enumerate(lows)]
     terms = Inline().terms(fields.features, x)
     used = np.concatenate([fields.G.numpy()[:, None], fields.J.numpy()], axis=1) != 0
     undriven = used[~used[:, 1:].any(axis=(1, 2)), 0].any(0)

@@ -19,7 +19,8 @@ from kgfl_torch.options import HOLDS
 WINDOWS = (1, 3, 5, 8, 12, 20, 32, 50, 80, 128, 200, 320)
 DELAYS = (-1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 11, 15, 20, 26, 33, 42, 52, 64, 80, 100)
 CLEAN = 1e-2  # a relative residual that needs no window
-LONG_DELAY = 33
+LONG_DELAY = 33  # samples. Longer ones are tried apart.
+LONGEST_DELAY = 1 / 5  # of a run, which loses that much of its start
 MAX_DEGREE = 4  # of an output logged alone. Higher derivatives of samples are mostly noise.
 
 
@@ -48,7 +49,7 @@ class Tuner:
 
     @cached_property
     def delays(self) -> list[float]:
-        longest = self.log.typical_steps / 5
+        longest = self.log.typical_steps * LONGEST_DELAY
         return [delay for delay in DELAYS if abs(delay) <= longest]
 
     def tune(self, sampling: Sampling) -> Trial:

@@ -32,11 +32,11 @@ def denoised(refined: Refinement, first: Identification, options: Options) -> tu
     x = x[generator.integers(len(x), size=STATES)]
     # Inputs from other moments of the log, so that no feedback ties them to the states.
     u = real.windows.u[real.windows.first[generator.integers(len(real.windows), size=STATES)]]
-    windows = instants(x, u, rates(fields, x, u), INSTANT / first.speed)
+    windows = instants(x, u, fields.rate(x, u), INSTANT / first.speed)
     auxiliary = AuxiliaryRegression(windows, real.sampling.rows)
 
-    sizes = rates(fields, x, u).square().mean(0)
-    variances = sum(rates(change, x, u).square().mean(0) for change in refined.changes)
+    sizes = fields.rate(x, u).square().mean(0)
+    variances = sum(change.rate(x, u).square().mean(0) for change in refined.changes)
     resolution = max(RESOLUTION, float((variances / sizes)[model_set.forced].mean().sqrt()))
     library = model_set.library
     if library and not model_set.layout.degrees:
@@ -70,12 +70,7 @@ def denoised(refined: Refinement, first: Identification, options: Options) -> tu
 def moved_by(windows: Windows, change: Fields, share: float) -> Windows:
     """The same instants on fields that differ by a share of this change."""
     x, u = windows.x[::2].lerp(windows.x[1::2], 0.5), windows.u[::2]
-    return instants(x, u, windows.rate(windows.x) + share * rates(change, x, u), windows.dt)
-
-
-def rates(fields: Fields, x: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
-    f, g = fields.input_map(x)
-    return f + torch.linalg.vecdot(g, u[:, None])
+    return instants(x, u, windows.rate(windows.x) + share * change.rate(x, u), windows.dt)
 
 
 def instants(x: torch.Tensor, u: torch.Tensor, rate: torch.Tensor, dt: float) -> Windows:

@@ -11,6 +11,8 @@ from kgfl_torch.regression.least_squares import r_factor
 ITERATIONS = 25
 DAMPINGS = (1e-12, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
 SHORTER = 0.6  # than a step that failed, for the next to be worth a pass
+WORTH_A_PASS = 0.25  # of the precision, in expected gain
+LONGEST_STRIDE = 8.0
 SETTLED = 0.02  # a relative change of the noise that is not worth a pass
 DELAY_REACH = 4.0  # samples
 LEAST_SENSOR_SHARE = 0.01  # of the innovations' variance. From less, a variance would never grow back.
@@ -64,7 +66,7 @@ def parameter_step(prediction: Prediction, damping: int, least: float) -> tuple[
     for index in range(damping, len(DAMPINGS)):
         shares = sizes**2 / (sizes**2 + DAMPINGS[index])
         expected = reachable**2 @ (shares * (2 - shares)) / total
-        if expected < least / 4:
+        if expected < least * WORTH_A_PASS:
             break
         step = reachable * sizes / (sizes**2 + DAMPINGS[index])
         if (length := float(np.linalg.norm(step))) > SHORTER * tried:
@@ -84,7 +86,7 @@ def noise_step(prediction: Prediction, stride: float) -> tuple[Prediction, float
     """
     predictor, sensors = prediction.predictor, len(prediction.predictor.sensor)
     variances, level = np.append(predictor.sensor, predictor.process), prediction.level
-    changes = np.log(np.where(variances > 0, prediction.smoothed.surprise, level).clip(1e-300) / level)
+    changes = np.log(np.where(variances > 0, prediction.smoothed.power_ratios, level).clip(1e-300) / level)
     if max(abs(changes).max(), abs(np.log(level))) < SETTLED:
         return prediction, stride
     quietest = np.maximum(LEAST_SENSOR_SHARE * level * prediction.variances, QUIETEST)
@@ -93,5 +95,5 @@ def noise_step(prediction: Prediction, stride: float) -> tuple[Prediction, float
         noise = {"sensor": np.maximum(wanted[:sensors], quietest), "process": wanted[sensors:]}
         moved = predict(replace(predictor, **noise), prediction.records)
         if moved and moved.loss < prediction.loss:
-            return moved, min(max(2 * length, 1.0), 8.0)
+            return moved, min(max(2 * length, 1.0), LONGEST_STRIDE)
     return prediction, 1.0

@@ -77,13 +77,13 @@ def running(prediction: Prediction, horizon: float) -> Prediction | None:
     return predict(replace(prediction.predictor, horizon=horizon), prediction.records)
 
 
-def filtered(prediction: Prediction) -> Prediction | None:
+def one_step(prediction: Prediction) -> Prediction | None:
     """The same model as a one-step predictor, with the noise that it then has."""
-    one_step = running(prediction, 0)
-    return one_step and estimate_noise(one_step)
+    filtered = running(prediction, 0)
+    return filtered and estimate_noise(filtered)
 
 
 def unexplained(prediction: Prediction) -> float:
     """The size of the process noise."""
-    one_step = filtered(prediction)
-    return float(np.sqrt(one_step.predictor.process.sum())) if one_step else math.inf
+    filtered = one_step(prediction)
+    return float(np.sqrt(filtered.predictor.process.sum())) if filtered else math.inf

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 NODES = 97  # over each input's range. The curve is straight between them.
-POWERS = (2, 3, 2.5)  # the complexities of w^2, w^3 and w |w|. Dead zones and then hinges follow them.
+POWERS = (2, 3, 2.5)  # the complexities of w^2, w^3 and w |w|, on the scale of a polynomial's degree
+DEAD_ZONE, HINGE = 2.5, 3  # and of the shapes that follow them
 WIDTHS = np.linspace(0, 1, NODES // 2 + 1)[1:-1]  # of dead zones or saturations, over the input's reach
 STRIDE = 4  # nodes between the corners that are tried first
 
@@ -22,7 +23,7 @@ class InputCurves:
     low: np.ndarray
     high: np.ndarray
 
-    complexity: ClassVar[np.ndarray] = np.array([*POWERS, *[2.5] * len(WIDTHS), *[3] * (NODES - 2)])
+    complexity: ClassVar[np.ndarray] = np.array([*POWERS, *[DEAD_ZONE] * len(WIDTHS), *[HINGE] * (NODES - 2)])
 
     @cached_property
     def nodes(self) -> np.ndarray:
@@ -55,7 +56,9 @@ class InputCurves:
         w = (u - self.centre) / self.scale
         if not coefficients.any():
             return w
-        return np.stack(list(map(np.interp, w.T, self.nodes, self.table(coefficients))), axis=1)
+        return w + np.stack(
+            list(map(np.interp, w.T, self.nodes, self.table(coefficients) - self.nodes)), axis=1
+        )
 
     def slopes(self, u: np.ndarray, coefficients: np.ndarray, j: int, shape: int) -> np.ndarray:
         """Of input j's curve by one of its coefficients, at each sample."""

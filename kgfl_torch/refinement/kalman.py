@@ -90,6 +90,10 @@ def kalman_filter(
                     for j in range(n):
                         P[i, j] -= column[i] * column[j] / variance
 
+        for s in range(len(measured)):
+            if periods[s]:  # the model sees an angle within half a turn of its centre
+                x[measured[s]] -= periods[s] * np.floor(x[measured[s]] / periods[s] + 0.5)
+
         # The four stages of Runge-Kutta, and then the third again with each state nudged in turn.
         h = steps[k]
         for stage in range(4 + n):
@@ -131,17 +135,17 @@ def kalman_filter(
 
 @compiled
 def smooth(
-    seen: Observations, track: Track, pulls: np.ndarray, twists: np.ndarray, powers: np.ndarray
+    seen: Observations, track: Track, rate_slopes: np.ndarray, jacobian_slopes: np.ndarray, powers: np.ndarray
 ) -> None:
     """The disturbance smoother.
 
-    `pulls` (steps, n) gets the slope of the log-likelihood by each rate, and `twists` (steps, n, n) its slope
-    by the rates' Jacobian, which acts through the filter's gains. `powers` (2, p + n) gets the power that the
-    smoother finds in each sensor's and each rate's noise, and the power that it expects.
+    `rate_slopes` (steps, n) gets the slope of the log-likelihood by each rate, and `jacobian_slopes`
+    (steps, n, n) that by the rates' Jacobian, which acts through the filter's gains. `powers` (2, p + n) gets
+    the power that the smoother finds in each sensor's and each rate's noise, and the power that it expects.
     """
     y, measured, _, _, steps, _ = seen
     innovations, weights, gains, _, covariances, transitions, effects = track
-    n, p = pulls.shape[1], len(measured)
+    n, p = rate_slopes.shape[1], len(measured)
     r, column, N, scratch = np.zeros(n), np.zeros(n), np.zeros((n, n)), np.zeros((n, n))
     for k in range(len(steps) - 1, -1, -1):
         for i in range(n):
@@ -156,8 +160,8 @@ def smooth(
                     scratch[i, a] += transitions[k, b, i] * N[b, a]
                 expected += weighted * effects[k, a, i]
                 for j in range(n):
-                    twists[k, i, j] += (pull * r[a] - weighted) * covariances[k, a, j]
-            pulls[k, i] = pull
+                    jacobian_slopes[k, i, j] += (pull * r[a] - weighted) * covariances[k, a, j]
+            rate_slopes[k, i] = pull
             if steps[k]:
                 powers[0, p + i] += pull * pull / steps[k]
                 powers[1, p + i] += expected / steps[k]

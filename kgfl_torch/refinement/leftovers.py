@@ -12,6 +12,7 @@ from kgfl_torch.refinement.prediction import Prediction
 from kgfl_torch.regression.least_squares import gram_factor_of, least_squares, optimism
 
 MEMORIES = 2.5 ** np.arange(7)  # in samples, of the filters that summarise a signal's past
+LARGE_ERROR = 1.0  # in the loss. Beyond it, the sensors' own noise is too small a share to be estimated.
 NEIGHBOURS = 8
 MOST_STATES = 6000
 
@@ -24,8 +25,8 @@ class Leftovers:
 
     @cached_property
     def error(self) -> float:
-        """All of the loss that is not the sensors' own noise, or 1 if that is more."""
-        return min(1.0, -float(np.log1p(-self.prediction.misfit)))
+        """All of the loss that is not the sensors' own noise, up to a large error."""
+        return min(LARGE_ERROR, -float(np.log1p(-self.prediction.misfit)))
 
     @cached_property
     def colour(self) -> float:
@@ -53,7 +54,7 @@ class Leftovers:
         fold, x = records.log.fold[steps // records.substeps], prediction.states[steps]
         if len(steps) < 2 or np.bincount(fold).max() > len(steps) - NEIGHBOURS:
             return 0.0
-        errors = prediction.smoothed.pulls[steps, prediction.predictor.process.argmax()]
+        errors = prediction.smoothed.rate_slopes[steps, prediction.predictor.process.argmax()]
         errors, x = errors - errors.mean(), x / x.std(0).clip(1e-9)
         forecast = np.zeros_like(errors)
         for k in np.unique(fold):

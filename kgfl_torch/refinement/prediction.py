@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kgfl_torch.identification.timing import LONGEST_DELAY
 from kgfl_torch.refinement import kalman
 from kgfl_torch.refinement.predictor import Layout, Predictor
 from kgfl_torch.refinement.records import Records, step_means
@@ -14,13 +15,13 @@ from kgfl_torch.regression.least_squares import r_factor
 from kgfl_torch.regression.sample_size import effective_sizes
 
 DELAY_STEP = 0.25  # samples on each side, for the slope by the delay
-TWIST_STEP = 1e-7
+NUDGE = 1e-7
 
 
 class Smoothed(NamedTuple):
-    pulls: np.ndarray  # the likelihood's slope by each rate at each step
-    twists: np.ndarray  # and by the rates' Jacobian
-    surprise: np.ndarray  # the power of each sensor's and each rate's noise, over the expected
+    rate_slopes: np.ndarray  # the likelihood's slope by each rate at each step
+    jacobian_slopes: np.ndarray  # and by the rates' Jacobian
+    power_ratios: np.ndarray  # the power of each sensor's and each rate's noise, over the expected
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +41,12 @@ class Prediction:
         return self.track.innovations.ravel()[self.records.believed]
 
     def at(self, values: np.ndarray, support: np.ndarray | None = None) -> "Prediction | None":
-        """With other parameters. No plant answers before it is asked, or later than a fifth of a run."""
+        """With other parameters. No plant answers before it is asked, or later than a run can show."""
         predictor, values = self.predictor, values.copy()
         values[-1] = np.clip(
-            values[-1], min(predictor.delay, 0), max(predictor.delay, self.records.log.typical_steps / 5)
+            values[-1],
+            min(predictor.delay, 0),
+            max(predictor.delay, self.records.log.typical_steps * LONGEST_DELAY),
         )
         support = predictor.support if support is None else support
         moved = replace(predictor, values=values, support=support)
@@ -101,17 +104,17 @@ class Prediction:
         return sensors * (len(log.starts) + samples * max(self.speed, self.records.speed * log.dt))
 
     @property
-    def evidence(self) -> float:
+    def independent_size(self) -> float:
         """The effective size, where the model's own error counts only once for each visit."""
         return capped_size(self.effective_size, self.misfit, self.visits)
 
     @cached_property
     def smoothed(self) -> Smoothed:
         track = self.track
-        pulls, twists = np.empty_like(track.middles), np.zeros_like(track.transitions)
+        rate_slopes, jacobian_slopes = np.empty_like(track.middles), np.zeros_like(track.transitions)
         powers = np.zeros((2, sum(track.gains.shape[1:])))
-        kalman.smooth(self.seen, track, pulls, twists, powers)
-        return Smoothed(pulls, twists, powers[0] / np.maximum(powers[1], 1e-300))
+        kalman.smooth(self.seen, track, rate_slopes, jacobian_slopes, powers)
+        return Smoothed(rate_slopes, jacobian_slopes, powers[0] / np.maximum(powers[1], 1e-300))
 
     def slope_through_gains(self) -> np.ndarray:
         """What the parameters add to the likelihood's slope by changing the filter, for each reading."""
@@ -119,19 +122,21 @@ class Prediction:
         slope, support = model_set.zeros(), model_set.parts(predictor.support).rates
         if not predictor.simulates:
             steps = self.records.steps[:, None, None]
-            twists = (
-                self.smoothed.twists @ self.track.effects.swapaxes(1, 2) / np.where(steps > 0, steps, np.inf)
+            jacobian_slopes = (
+                self.smoothed.jacobian_slopes
+                @ self.track.effects.swapaxes(1, 2)
+                / np.where(steps > 0, steps, np.inf)
             )
             for row in np.flatnonzero(support.any(axis=(1, 2))):
                 terms, sizes = (
                     np.flatnonzero(support[row].any(0)),
-                    np.linalg.norm(twists[:, row], axis=1, keepdims=True),
+                    np.linalg.norm(jacobian_slopes[:, row], axis=1, keepdims=True),
                 )
-                nudges = TWIST_STEP * twists[:, row] / sizes.clip(1e-300)
+                nudges = NUDGE * jacobian_slopes[:, row] / sizes.clip(1e-300)
                 change = model_set.tape.values(self.states + nudges, terms) - model_set.tape.values(
                     self.states, terms
                 )
-                model_set.parts(slope).rates[row][:, terms] = (self.factors * sizes).T @ change / TWIST_STEP
+                model_set.parts(slope).rates[row][:, terms] = (self.factors * sizes).T @ change / NUDGE
         return slope[predictor.support] / len(self.innovations)
 
     @property

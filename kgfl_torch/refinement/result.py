@@ -15,7 +15,7 @@ from kgfl_torch.model.transform import Fields
 from kgfl_torch.options import Options
 from kgfl_torch.progress import LOG
 from kgfl_torch.refinement.estimation import estimate
-from kgfl_torch.refinement.horizons import filtered as one_step
+from kgfl_torch.refinement.horizons import one_step
 from kgfl_torch.refinement.leftovers import Leftovers
 from kgfl_torch.refinement.polish import polished
 from kgfl_torch.refinement.prediction import Prediction, predict
@@ -24,6 +24,7 @@ from kgfl_torch.refinement.search import is_exact, search
 from kgfl_torch.refinement.sets import Sets
 from kgfl_torch.refinement.tape import has_tape
 
+CALMING = 1.5  # the power of a window's length by which white noise in a rate falls
 SIGNIFICANT = 3.5  # standard errors
 LEAST_SLOPE = 1e-3  # of an input's curve, so that it can be inverted across a dead zone
 
@@ -56,7 +57,7 @@ class Refinement:
 def worth_refining(sample: Sample, plant: Identification, options: Options) -> bool:
     """On clean data the Brunovsky residual leaves nothing to gain."""
     learnable = any(terms.learnable for terms in plant.candidates)
-    clean = plant.error * sample.sampling.window**1.5 < CLEAN  # as a window calms white noise in a rate
+    clean = plant.error * sample.sampling.window**CALMING < CLEAN
     return not (clean or learnable or options.scheme == "forward") and has_tape(plant.features)
 
 
@@ -68,7 +69,7 @@ def refine(dataset: Dataset, sample: Sample, plant: Identification, options: Opt
     LOG.info("Polishing on all the data")
     best, root = polished(found, sets)
     filtered = (prediction := predict(best, found.records)) and one_step(prediction)
-    if filtered is None:
+    if filtered is None or not len(states := settled_states(filtered)):
         return None
     predictor, u = filtered.predictor, dataset.sample.u
     fields, curve = physical(predictor, u)
@@ -84,15 +85,15 @@ def refine(dataset: Dataset, sample: Sample, plant: Identification, options: Opt
         fields,
         curve,
         changes,
-        estimates(filtered),
+        states,
         Leftovers(estimate(filtered) if best.simulates else filtered),
         is_exact(filtered),
         best.horizon,
     )
 
 
-def estimates(prediction: Prediction) -> np.ndarray:
-    """Once the filter has found its way in each run."""
+def settled_states(prediction: Prediction) -> np.ndarray:
+    """Its estimates, once the filter has found its way in each run."""
     space, records = prediction.predictor.model_set.space, prediction.records
     return prediction.states[~records.warming & (records.steps > 0)] * space.scale + space.centre
 

@@ -7,8 +7,8 @@ import numpy as np
 from kgfl_torch.identification.timing import MAX_DEGREE
 from kgfl_torch.progress import LOG
 from kgfl_torch.refinement.estimation import estimate
-from kgfl_torch.refinement.horizons import for_free_runs, for_short_runs
-from kgfl_torch.refinement.leftovers import Leftovers
+from kgfl_torch.refinement.horizons import HOPELESS, for_free_runs, for_short_runs
+from kgfl_torch.refinement.leftovers import LARGE_ERROR, Leftovers
 from kgfl_torch.refinement.prediction import Prediction, predict
 from kgfl_torch.refinement.predictor import Layout
 from kgfl_torch.refinement.records import Records
@@ -20,7 +20,7 @@ ORDER_READINGS = 8000  # enough to tell orders apart
 OVERSHOOT = 2  # lengths tried past the best so far, because oscillations take states in pairs
 FASTEST = 1.5  # radians a sample. A faster mode is not resolved by the log, and is better left as a delay.
 WORTH_A_STATE = 0.5  # share of the model's error that a further state must remove
-WORTH_A_TRY = 0.3
+WORTH_A_TRY = 0.3  # share of it that the signals' past must explain for any to be tried
 
 
 def search(sets: Sets, records: Records) -> Prediction | None:
@@ -32,8 +32,7 @@ def search(sets: Sets, records: Records) -> Prediction | None:
     if not (options.sparse and (first or linear)):
         return refitted
     best = with_terms(sets, best_of(linear and sets.enriched(linear), refitted))
-    order_is_free = degrees and options.relative_degree is None and options.operating_point is None
-    if order_is_free and linear and lacks_dynamics(best):
+    if degrees and options.leaves_states_open and linear and lacks_dynamics(best):
         LOG.info("Trying other orders and hidden states")
         best, linear = with_order(sets, best, linear)
     if is_exact(best):
@@ -72,7 +71,9 @@ def with_order(sets: Sets, best: Prediction, linear: Prediction) -> tuple[Predic
     for found in dict.fromkeys([with_hidden(sets, plain), plain]):
         rival = on(records, found)
         # Nonlinear terms and hidden states can mimic each other, but not beyond the best model so far.
-        if rival.layout != sets.first_layout and not (best.layout.hidden and rival.loss > best.loss + 1):
+        if rival.layout != sets.first_layout and not (
+            best.layout.hidden and rival.loss > best.loss + HOPELESS
+        ):
             start = sets.relaid(rival, rival.layout.degrees) or rival
             found = with_terms(sets, sets.enriched(start))
             if replaces(found, best):
@@ -149,5 +150,5 @@ def earns_states(larger: Prediction, smaller: Prediction) -> bool:
     return (
         larger.speed < FASTEST
         and lead(larger, smaller) > 0
-        and smaller.loss - larger.loss > WORTH_A_STATE * min(excess, 1.0)
+        and smaller.loss - larger.loss > WORTH_A_STATE * min(excess, LARGE_ERROR)
     )

@@ -1,6 +1,7 @@
 """Builds the model sets that the search moves between, and a first predictor in each."""
 
 import math
+import re
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -172,11 +173,9 @@ class Sets:
         centre, periods = np.zeros((2, len(scale)))
         centre[heads], periods[heads] = np.array(old.centre)[logged], np.array(old.periods)[logged]
         names = chain_names(self.dataset.output_names, layout.degrees)
-        letter = "w" * (
-            1
-            + max(len(name) - len(name.lstrip("w")) for name in names)
-            * any(name.lstrip("w").isdigit() for name in names)
-        )
+        letter = "w"
+        while any(re.fullmatch(rf"{letter}\d+", name) for name in names):
+            letter += "w"
         names += tuple(f"{letter}{k + 1}" for k in range(layout.hidden))
         return Space(names, *(tuple(values.tolist()) for values in (centre, scale, periods)))
 

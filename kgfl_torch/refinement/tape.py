@@ -1,8 +1,9 @@
 """A dictionary's terms as a list of instructions, which one compiled loop can run for any dictionary."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import numba
 import numpy as np
@@ -13,10 +14,17 @@ from kgfl_torch.dictionaries.hermite import Hermite
 from kgfl_torch.model.features import Features
 from kgfl_torch.model.program import Program
 
-compiled = numba.njit(cache=True, error_model="numpy", fastmath={"contract"})
-
 OPERATIONS = "Mul Add Where Pow sin cos tanh Abs sign floor sqrt exp log tan atan sinh cosh".split()  # noqa: SIM905
 MUL, ADD, WHERE, POW, SIN, COS, TANH, ABS, SIGN, FLOOR, SQRT, EXP, LOG, TAN, ATAN, SINH, COSH = range(17)
+
+
+def compiled(function: Callable) -> Callable:
+    """By Numba, at its first call. The machine code is kept if there is anywhere to write it."""
+    jit = partial(numba.njit, function, error_model="numpy", fastmath={"contract"})
+    try:
+        return jit(cache=True)
+    except RuntimeError:
+        return jit(cache=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,7 @@ def costs_of(prediction: Prediction, judge: Prediction) -> np.ndarray:
 
     The BIC's share of them serves to find an exact model, and so fades as the model's own error grows.
     """
-    model_set, size = prediction.predictor.model_set, judge.evidence
+    model_set, size = prediction.predictor.model_set, judge.independent_size
     return penalties(
         model_set.complexity, model_set.allowed, size, exactness=max(1 - judge.misfit, LEAST_EXACTNESS)
     )
@@ -64,7 +64,7 @@ def with_terms(sets: Sets, prediction: Prediction, curved: bool = True) -> Predi
     for chain, r in zip(model_set.layout.chains, model_set.layout.degrees, strict=True):
         rates[chain[r - 1], 1:, 0] &= len(curves) > 1  # a lone input must act at the relative degree
     straight = free.copy()
-    curves[:] = curved and sets.plant.library is not None and sets.options.gamma is None
+    curves[: sets.sample.inputs] = curved and sets.plant.library is not None and sets.options.gamma is None
     chosen = choose_terms(prediction, free)
     slight = (bends(chosen) > 0) & (bends(chosen) < SLIGHT_BEND)
     if not slight.any():
@@ -123,17 +123,17 @@ def shortlist(prediction: Prediction, new: np.ndarray, costs: np.ndarray) -> np.
     if new.sum() <= STEEPEST + SIMPLEST:
         return np.flatnonzero(predictor.support | new)
     terms = model_set.tape.values(prediction.states, np.arange(len(model_set.features.names)))
-    pulls, factors = prediction.smoothed.pulls, prediction.factors
+    rate_slopes, factors = prediction.smoothed.rate_slopes, prediction.factors
     some = slice(None, None, 1 + len(terms) // SCREENED_STEPS)
     columns = (factors[some, :, None] * terms[some, None]).reshape(len(terms[some]), -1)
     powers, merits = np.square(columns).sum(0), np.zeros(len(new))
     for row in model_set.forced:
         basis = np.linalg.qr(columns[:, model_set.parts(predictor.support).rates[row].ravel()])[0]
         fresh = np.maximum(powers - np.square(basis.T @ columns).sum(0), 1e-6 * powers + 1e-300)
-        merit = ((pulls[:, [row]] * factors).T @ terms).ravel() ** 2 / fresh
-        model_set.parts(merits).rates[row] = (merit / max(pulls[:, row] @ pulls[:, row], 1e-300)).reshape(
-            -1, terms.shape[1]
-        )
+        merit = ((rate_slopes[:, [row]] * factors).T @ terms).ravel() ** 2 / fresh
+        model_set.parts(merits).rates[row] = (
+            merit / max(rate_slopes[:, row] @ rate_slopes[:, row], 1e-300)
+        ).reshape(-1, terms.shape[1])
     rates = np.arange(len(new)) < predictor.parts.rates.size
     candidates = np.flatnonzero(new & rates)
     steepest = candidates[np.argsort(-(merits / costs)[candidates], kind="stable")[:STEEPEST]]

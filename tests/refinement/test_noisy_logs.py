@@ -32,8 +32,8 @@ def swing(y, v, u):
 
 @pytest.fixture(scope="module")
 def log(record):
-    def log(rate, states=2, std=2.0, seed=0, **options):
-        x, u = record(rate, [0] * states, [0] * states, 1, 3000, std, dt=DT, hold=15, seed=seed, **options)
+    def log(rate, states=2, std=2.0, seed=0, steps=3000, **options):
+        x, u = record(rate, [0] * states, [0] * states, 1, steps, std, dt=DT, hold=15, seed=seed, **options)
         return x[0, :-1], u[0]
 
     return log
@@ -53,7 +53,7 @@ def test_an_unstable_plant_is_learned_from_two_encoders_in_closed_loop(log):
     def cart(p, v, a, w, u):
         return v, u, w, 16 * np.sin(a) - 1.5 * u * np.cos(a)
 
-    x, u = log(cart, 4, 0.7, feedback=lambda p, v, a, w: 2 * p + 3 * v + 40 * a + 9 * w)
+    x, u = log(cart, 4, 0.7, steps=1500, feedback=lambda p, v, a, w: 2 * p + 3 * v + 40 * a + 9 * w)
     model = kgfl.fit(kgfl.Trajectories(y=noisy(x[:, ::2], 2e-4), u=u, dt=DT))
     assert len(model.state_names) == 4
     assert poles(model)[-1].real == pytest.approx(4, rel=0.03)
@@ -76,6 +76,30 @@ def test_an_angle_that_turns_many_times_keeps_its_sine(log):
     model = kgfl.fit(kgfl.Trajectories(y=noisy(x[:, 0], 1e-3), u=u, dt=DT))
     far = np.array([[100.0, 0.0], [101.0, 1.0]])
     np.testing.assert_allclose(model.zeta(far)[:, 0], swing(*far.T, 0)[1], atol=0.05)
+
+
+def test_where_an_angle_wraps_does_not_matter(log):
+    x, u = log(lambda y, v, u: (v, -4 * y - 0.5 * v + u), steps=1000)
+    y = noisy(x[:, 0], 0.01) % (2 * np.pi)
+    model = kgfl.fit(kgfl.Trajectories(y=y, u=u, dt=DT, angles=["y1"]))
+    np.testing.assert_allclose(model.zeta([[0.5, 0.0], [2 * np.pi - 0.5, 0.0]])[:, 0], [-2, 2], rtol=0.02)
+
+
+def test_a_formula_keeps_the_states_that_it_names(log):
+    x, u = log(lambda y, v, w, u: (*swing(y, v, u / 2 + w), 2 * (u - w)), 3, steps=1500)
+    data = kgfl.Trajectories(y=noisy(x[:, 0], 1e-3), u=u, dt=DT)
+    model = kgfl.fit(data, dictionary=kgfl.Functions(["sin(y1)", "sign(y1_dot)"]))
+    assert model.state_names == ("y1", "y1_dot")
+    assert "hidden_state" in codes(model)
+
+
+def test_a_steep_exponential_far_from_zero_stays_finite():
+    formula = kgfl.Functions(["exp(300*(x1 - 5))"])
+    x = np.random.default_rng(0).uniform(4.99, 5.01, (200, 1))
+    u = np.diff(x, axis=0) / DT + 0.01 * np.exp(300 * (x[:-1] - 5))
+    model = kgfl.fit(kgfl.Trajectories(x, u, dt=DT), dictionary=formula, scheme="forward")
+    equations = kgfl.equations(model)
+    assert float(equations.zeta[0].subs(equations.states[0], 5.001)) == pytest.approx(-0.01 * np.exp(0.3), rel=1e-6)
 
 
 def test_beyond_the_data_a_polynomial_grows_only_linearly(log):
@@ -104,8 +128,8 @@ def test_a_dead_zone_becomes_the_inputs_curve(log):
 def test_standard_errors_are_the_scatter_of_repeated_experiments(log):
     gains, errors = [], []
     for seed in range(8):
-        x, u = log(swing, std=1.5, seed=seed)
-        data = kgfl.Trajectories(noisy(x, 0.02, seed)[:600], u[:600], y=None, dt=DT)
+        x, u = log(swing, std=1.5, seed=seed, steps=600)
+        data = kgfl.Trajectories(noisy(x, 0.02, seed), u, dt=DT)
         model = kgfl.fit(data, dictionary=kgfl.Functions(["sin(x1)"]), gamma=kgfl.Hermite(0), delay=0)
         low, high = model.bands([0.0, 0.0]).eta.ravel()
         gains.append((low + high) / 2)
@@ -150,9 +174,10 @@ def test_a_long_fit_names_its_stages_unless_the_logger_is_set(swings, monkeypatc
     assert not capsys.readouterr().err
 
 
-def test_a_network_beside_the_default_must_earn_its_place(swings):
-    data, solver = kgfl.Trajectories(*swings, dt=0.01), kgfl.Training(trainer={"max_epochs": 1})
+def test_a_network_beside_the_default_must_earn_its_place(log):
+    x, u = log(swing, steps=600)
+    data, solver = kgfl.Trajectories(noisy(x, 0.01), u, dt=DT), kgfl.Training(trainer={"max_epochs": 1})
     model = kgfl.fit(data, dictionary=kgfl.MLP([4]), with_default=True, solver=solver)
-    np.testing.assert_allclose(model.zeta([[8.0, 0.0]]), [[-9.8 * np.sin(8)]], rtol=1e-3)
+    assert str(kgfl.equations(model)) == str(kgfl.equations(kgfl.fit(data)))
     with pytest.raises(kgfl.KGFLError, match="needs a learnable dictionary"):
         kgfl.fit(data, with_default=True)
