@@ -7,7 +7,7 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.spatial import KDTree
 
-from kgfl_torch.refinement.input_curves import POWERS, STRIDE
+from kgfl_torch.refinement.input_curves import POWERS
 from kgfl_torch.refinement.prediction import Prediction
 from kgfl_torch.regression.least_squares import gram_factor_of, least_squares, optimism
 
@@ -64,10 +64,10 @@ class Leftovers:
 
     @cached_property
     def input_curves(self) -> float:
-        """Curves of the inputs."""
+        """Powers of the inputs, which bend toward any smooth curve."""
         predictor = self.prediction.predictor
         wanted = np.zeros_like(predictor.support)
-        predictor.model_set.parts(wanted).curves[:, len(POWERS) + STRIDE :: 2 * STRIDE] = True
+        predictor.model_set.parts(wanted).curves[:, : len(POWERS)] = True
         return self._gain(self.prediction.slopes(np.flatnonzero(wanted & ~predictor.support)))
 
     @cached_property

@@ -99,7 +99,9 @@ def test_a_steep_exponential_far_from_zero_stays_finite():
     u = np.diff(x, axis=0) / DT + 0.01 * np.exp(300 * (x[:-1] - 5))
     model = kgfl.fit(kgfl.Trajectories(x, u, dt=DT), dictionary=formula, scheme="forward")
     equations = kgfl.equations(model)
-    assert float(equations.zeta[0].subs(equations.states[0], 5.001)) == pytest.approx(-0.01 * np.exp(0.3), rel=1e-6)
+    assert float(equations.zeta[0].subs(equations.states[0], 5.001)) == pytest.approx(
+        -0.01 * np.exp(0.3), rel=1e-6
+    )
 
 
 def test_beyond_the_data_a_polynomial_grows_only_linearly(log):
