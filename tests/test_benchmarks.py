@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from scipy.signal import lfilter
 
 from kgfl_torch import plants
 
@@ -66,6 +67,19 @@ def test_logs(measured, script):
     script("bench_logs").main()
     ((_, _, fit, test, *_),) = cells("published")
     assert [float(fit), float(test)] == pytest.approx([4.08, 5.98], abs=0.05)  # EMPS's authors' figures
+
+
+def test_the_diagnosis_benchmark_names_a_cause(script):
+    (row,) = script("bench_diagnosis").trial("Pendulum", "hidden_state", 0)
+    assert row["named"] == ["hidden_state"]
+
+
+def test_the_output_error_model_recovers_a_linear_plant(script):
+    u = np.random.default_rng(0).normal(size=(400, 1))
+    y = lfilter([0, 0.5, 0.2], [1, -1.5, 0.7], u[:, 0]) + 3
+    model = script("peer_output_error").fit(y, u, 2, 0)
+    np.testing.assert_allclose(model.poles, [1, -1.5, 0.7], atol=1e-5)
+    assert model.rmse(y, u, (-np.inf, np.inf)) < 1e-4
 
 
 def test_logs_say_what_they_need(script, monkeypatch, capsys):

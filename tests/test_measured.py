@@ -45,3 +45,14 @@ def test_silverbox(measured):
     assert model.diagnosis.hold == "smooth"
     assert kgfl.validate(model, multisine).rmse["y1"] <= 0.35e-3
     assert kgfl.validate(model, arrow).rmse["y1"] <= 0.5e-3
+
+
+def test_cascaded_tanks(measured):
+    path = measured / "cascaded_tanks" / "dataBenchmark.csv"
+    with pytest.warns(kgfl.KGFLWarning, match="clipped at 10"):
+        data, test = (
+            kgfl.read(path, inputs=f"u{part}", outputs=f"y{part}", dt=4.0) for part in ("Est", "Val")
+        )
+    model = kgfl.fit(data)
+    assert model.relative_degree == (2,)
+    assert kgfl.validate(model, test).rmse["yEst"] < 0.59  # the best linear output-error model's

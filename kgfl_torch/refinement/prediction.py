@@ -174,9 +174,8 @@ class Prediction:
     def responses(self, rows: np.ndarray, columns: np.ndarray, forcing: np.ndarray) -> np.ndarray:
         """What each change of the rates takes off the innovations, (readings, changes)."""
         out = np.empty((*self.track.weights.shape, int(columns.max(initial=-1)) + 1))
-        kalman.sensitivities(
-            self.seen.measured, self.track, rows, columns, np.ascontiguousarray(forcing), out
-        )
+        changes = map(np.ascontiguousarray, (rows, columns, forcing))  # so that one compiled copy serves
+        kalman.sensitivities(self.seen.measured, self.track, *changes, out)
         return out.reshape(-1, out.shape[-1]).take(self.records.believed, axis=0)
 
     def slopes(self, parameters: np.ndarray) -> np.ndarray:
