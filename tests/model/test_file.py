@@ -46,13 +46,20 @@ def test_a_model_reloads_to_the_same_controller(data, tmp_path, form, learned):
     )
 
 
-@pytest.mark.parametrize("name", ["v1-rows", "v1-lie", "v1-output-only"])
+@pytest.mark.parametrize("name", ["v1-rows", "v1-lie", "v1-output-only", "v2-hidden-curve"])
 def test_released_files_keep_opening(name):
     expected = json.loads((FILES / "expected.json").read_text())[name]
     model = kgfl.load(FILES / f"{name}.safetensors")
     for function in ("z", "zeta", "eta"):
         np.testing.assert_allclose(getattr(model, function)(expected["x"]), expected[function], rtol=1e-10)
     assert model.diagnosis.residual == expected["residual"]
+
+
+def test_a_version_2_file_keeps_its_curve_and_its_bands():
+    expected = json.loads((FILES / "expected.json").read_text())["v2-hidden-curve"]
+    model = kgfl.load(FILES / "v2-hidden-curve.safetensors")
+    np.testing.assert_allclose(model.derivative(expected["x"], [1.5]), expected["rate"], rtol=1e-10)
+    np.testing.assert_allclose(model.bands(expected["x"]).eta.ravel(), expected["band"], rtol=1e-10)
 
 
 class Gamma(torch.nn.Module):
