@@ -13,8 +13,8 @@ import numpy as np
 import torch
 
 from kgfl_torch.control.design import Chains
-from kgfl_torch.control.learned_plant import balancing_input
-from kgfl_torch.control.references import at_rest, heads_of, reference_at, with_outputs
+from kgfl_torch.control.learned_plant import balancing_input, input_reach
+from kgfl_torch.control.references import AT_REST_WITHIN, at_rest, heads_of, reference_at, with_outputs
 from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError, KGFLWarning
 from kgfl_torch.model.arrays import as_tensor
@@ -113,6 +113,8 @@ def held_reference(model: Linearization, options: Options, limits: np.ndarray) -
         point = as_tensor(values, model.state_names if is_state else outputs, like).detach()
         if point.ndim != 1 or not point.isfinite().all():
             raise KGFLError(f"The set point must be one list of finite numbers, not {setpoint!r}.")
+        if model.extension:
+            _check_steering_at_rest(model)
         if not is_state:
             return at_rest(model, point).tolist()
         reference = reference_at(model, point)
@@ -120,6 +122,14 @@ def held_reference(model: Linearization, options: Options, limits: np.ndarray) -
             warn(f"The set point {point.tolist()} lies outside the data. Collect data around it.")
     _check_holding_input(model, point, limits)
     return reference.tolist()
+
+
+def _check_steering_at_rest(model: Linearization) -> None:
+    """An extension starts in motion only if its eta is singular at rest."""
+    point = model.transform.K.new_tensor(model.operating_point)
+    v = model.zeta(point) + model.eta(point) @ balancing_input(model, point)
+    if (v.abs() > AT_REST_WITHIN * model.typical_eta @ input_reach(model)).any():
+        warn("This plant can be steered only while it moves, so it cannot hold a set point. Give it a path.")
 
 
 def _check_holding_input(model: Linearization, point: torch.Tensor, limits: np.ndarray) -> None:

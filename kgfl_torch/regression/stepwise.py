@@ -79,7 +79,7 @@ class Search:
                 own = np.clip(lengths[-1] + self.relative_floor, COLLINEAR**2, DISTINCT**2)
                 gains[lengths[:-1] < np.where(self.complexity[pool] > 1, own, COLLINEAR**2)] = -np.inf
                 pick = int(gains.argmax())
-                if gains[pick] == -np.inf:
+                if not gains[pick] > -np.inf:  # with NaN, too, the loop would never end
                     break
                 misses += gains[pick] < 0
             if (length := np.linalg.norm(rest[:, pick])) > COLLINEAR:

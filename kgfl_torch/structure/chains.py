@@ -218,6 +218,11 @@ class Builder:
             disturbed |= self.regressors.input_effect(fit) > self.quadrature_error * fit.total
             if not fit.terms[MEAN, 1:].any():
                 fit = self.regressors.regress(K[-1], self.regressors.mask(affine), sparse=False)
+            if not fit.coefficients[MEAN, 1:].any():
+                raise KGFLError(
+                    f"With these terms derivative {len(K)} of an output is a constant, so the input never "
+                    "reaches it. Check the outputs, or use a richer dictionary."
+                )
             K.append(fit.coefficients[MEAN])
             errors.append(fit.relative)
         if disturbed and self.form == "lie":

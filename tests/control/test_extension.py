@@ -55,6 +55,23 @@ def test_the_fit_says_what_it_found_and_a_given_degree_keeps_the_plant(robot, dr
     assert kgfl.fit(drive, relative_degree=1).relative_degree == (1, 1)
 
 
+def test_a_vehicle_cannot_park_but_a_drone_can_hover(robot, drone, recwarn):
+    drone.controller(bandwidth=3, setpoint=[0.5, 0.5])
+    assert not [caught for caught in recwarn if caught.category is kgfl.KGFLWarning]
+    with pytest.warns(kgfl.KGFLWarning, match="only while it moves"):
+        robot.controller(bandwidth=3, setpoint=[0.5, 0.5])
+
+
+def test_terms_that_cannot_move_an_output_are_refused(record):
+    x, u = record(lambda a, b, u: (0 * a + 1, u), [-1, -1], [1, 1], 20, 50)
+    with pytest.raises(kgfl.KGFLError, match=r"never reaches it|no measurable effect"):
+        kgfl.fit(
+            kgfl.Trajectories(
+                x + 1e-3 * np.random.default_rng(0).normal(size=x.shape), u, y=x[..., :1], dt=0.01
+            )
+        )
+
+
 @pytest.mark.parametrize("delay", [0, 2.5])
 def test_the_loop_through_c_follows_a_circle(robot, late, run_loop, compiled, delay):
     controller = late(robot, delay).controller(bandwidth=3, limits=(-0.6, 0.6))
