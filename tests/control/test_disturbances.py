@@ -106,9 +106,9 @@ def test_a_missing_or_wrong_disturbance_is_named(model, pendulum):
     assert abs(rehearsal.y[0, -1, 0]) < 1e-3
 
 
-def test_from_a_noisy_output_alone_with_a_disturbance_that_acts_through_a_curve(log, loop, compiled):
+def test_from_a_noisy_output_alone_beside_an_input_that_acts_through_a_curve(log, loop, compiled):
     def windy(x, u, d):
-        return x[1], -4 * np.sin(x[0]) - x[1] + 2 * u[0] + 2 * d[0] * abs(d[0])
+        return x[1], -4 * np.sin(x[0]) - x[1] + u[0] + 0.7 * u[0] * abs(u[0]) + 1.5 * d[0]
 
     x, u, d = log(0, windy)
     y = x[:, 0] + 1e-3 * np.random.default_rng(2).normal(size=len(x))
