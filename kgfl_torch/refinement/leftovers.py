@@ -13,6 +13,7 @@ from kgfl_torch.regression.least_squares import gram_factor_of, least_squares, o
 
 MEMORIES = 2.5 ** np.arange(7)  # in samples, of the filters that summarise a signal's past
 LARGE_ERROR = 1.0  # in the loss. Beyond it, the sensors' own noise is too small a share to be estimated.
+WORST_SENSORS = 2  # that are examined. With all of them, the regressors grow as the sensors' square.
 NEIGHBOURS = 8
 MOST_STATES = 6000
 
@@ -85,10 +86,11 @@ class Leftovers:
         return [lfilter([0, 1 - keep], [1, -keep], signals - signals[0], axis=0) for keep in keeps]
 
     def _past(self, signals: np.ndarray) -> list[np.ndarray]:
-        """Those copies as regressors, for each sensor apart."""
+        """Those copies as regressors, for each of the worst sensors apart."""
         sensors = len(self.prediction.seen.measured)
         steps, sensor = np.divmod(self.prediction.records.believed, sensors)
-        apart = np.eye(sensors)[sensor, None]
+        worst = np.argsort(self.prediction.predictor.sensor / self.prediction.variances)[:WORST_SENSORS]
+        apart = np.eye(sensors)[:, worst][sensor, None]
         return [(past[steps, :, None] * apart).reshape(len(steps), -1) for past in self._low_passed(signals)]
 
     def _on_worst_rate(self, signals: np.ndarray) -> np.ndarray:
