@@ -20,11 +20,12 @@ from reporting import Report, timed
 import kgfl_torch as kgfl
 from kgfl_torch.errors import require
 from kgfl_torch.experiments.tables import Row
-from kgfl_torch.plants import VanDerPol
+from kgfl_torch.plants import Pendulum, VanDerPol
 
 pysindy = require("pysindy", extra="bench")
 
 PLANT, DT, STEPS = VanDerPol(), 0.01, 200
+NOISY_SAMPLES = 10_000
 FILES = 10  # of the smaller folder; the larger has ten times as many
 
 
@@ -111,6 +112,16 @@ def ratio(name: str, above: Row, below: Row) -> Row:
     return {"Ratio": name} | {k: above[key] / below[key] if below[key] else None for k, key in keys.items()}
 
 
+def noisy_log(samples: int) -> Row:
+    """The default fit of a pendulum's noisy angle. A longer log repeats the run, with fresh noise."""
+    once = Pendulum().collect(1, min(samples, NOISY_SAMPLES) - 1, hold=10, states=False)
+    y, u = (
+        np.resize(signal, (samples // len(once), len(once), 1)) for signal in (once.y, np.nan_to_num(once.u))
+    )
+    data = kgfl.Trajectories(y=y + 0.003 * np.random.default_rng(0).normal(size=y.shape), u=u, dt=DT)
+    return {"Samples": f"{len(data):,}", "Time (s)": timed(partial(kgfl.fit, data))[1]}
+
+
 def main() -> None:
     report = Report("fit", __doc__)
     runs, files, rounds = (2, 1, 1) if report.quick else (5000, FILES, 3)
@@ -121,6 +132,9 @@ def main() -> None:
     ratios = [ratio(f"{name} / fit", small[name], small["fit"]) for name in peers]
     ratios += [ratio(f"{name}: ten times the samples", large[name], small[name]) for name in large]
     report.table("Ratios", ratios)
+    if not report.quick:
+        noisy_log(NOISY_SAMPLES // 10)  # compiles the filter
+        report.table("A noisy log, by default", [noisy_log(NOISY_SAMPLES * 10**k) for k in range(3)])
 
 
 if __name__ == "__main__":

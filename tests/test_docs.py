@@ -2,6 +2,8 @@
 
 import re
 import runpy
+import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -10,8 +12,10 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+def blocks(page, language="python"):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -24,6 +28,11 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
         assert names["model"].diagnosis.warnings == []
         assert names["model"].diagnosis.delay == pytest.approx(1, abs=0.1)
         assert names["x"][0] == pytest.approx(0.5, abs=0.01)
+        if shutil.which("cc"):
+            Path("main.c").write_text(blocks(page, "c")[0])
+            subprocess.run(["cc", "-std=c99", "main.c", "arm.c", "-lm", "-o", "arm"], check=True)
+            names["controller"].reset()
+            assert subprocess.check_output(["./arm"], text=True) == f"{names['controller'](0.0)[0]:.3f} V\n"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -59,7 +59,7 @@ def equations(model: Linearization) -> Equations:
             exact, text = writer(value, [change[k] for change in changes if change[k] != 0])
             entries.append(exact.xreplace(dict(zip(x, states, strict=True))))
             lines.append(f"{label} = {text}")
-    lines += remarks(model)
+    lines += [*internal_rates(model, x, writer), *remarks(model)]
     z, zeta = sympy.Matrix(entries[:r]), sympy.Matrix(entries[r : r + chains])
     gains = sympy.Matrix(chains, columns, entries[r + chains :])
     if model.disturbance_names:
@@ -70,6 +70,20 @@ def equations(model: Linearization) -> Equations:
 def entries_of(transform: Transform, x: Sequence[Symbol]) -> list[Expr]:
     z, zeta, eta = transform.symbolic(x, Inline())
     return [*z, *zeta, *chain(*eta)]
+
+
+def internal_rates(model: Linearization, x: Sequence[Symbol], writer: "Writer") -> Iterator[str]:
+    """From outputs alone, the states that z leaves out have no other account."""
+    if not model.signals.output_only or len(x) == sum(model.transform.degrees):
+        return
+    _, f, g = model.fields.symbolic(x, Inline())
+    drivers = model.input_names + model.disturbance_names
+    for k in range(sum(model.transform.degrees), len(x)):
+        if not sympy.Tuple(f[k], *g[k]).has(AppliedUndef):
+            gains = [
+                f"({writer(gain)[1]})*{name}" for gain, name in zip(g[k], drivers, strict=True) if gain != 0
+            ]
+            yield f"{model.state_names[k]}' = {' + '.join([writer(f[k])[1], *gains])}"
 
 
 def remarks(model: Linearization) -> Iterator[str]:

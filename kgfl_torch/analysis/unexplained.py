@@ -9,6 +9,7 @@ from kgfl_torch.model.diagnosis import Finding
 from kgfl_torch.refinement.result import Refinement
 
 MATTERS = 0.2  # of the inputs' effect on the rates. Feedback with integral action absorbs less.
+LAG_MATTERS = 0.05  # of the same. A missing state also costs phase, which no integrator gives back.
 NEGLIGIBLE = 0.002  # of the same
 RECURRING = 0.1  # share of an error that the state forecasts, where chance gives about a tenth of this
 LEAST_GAIN = 0.01  # in the loss, below which a gain may be chance
@@ -19,15 +20,15 @@ CAUSES = {
     ),
     "nonlinear_input": (
         "An input does not enter linearly",
-        "Leave out gamma and dictionary so that the fit may learn its curve, or log the force that it makes",
+        "Log the force that it makes. A curve is learned only if gamma and dictionary are left out",
     ),
     "hidden_state": (
         "The plant has a state that the model lacks: what is left follows the signals' past",
-        "Log that state too, or fit from the outputs alone with no other option, so that it is looked for",
+        "Log that state too, or keep the bandwidth low. Only a default fit of outputs alone looks for it",
     ),
     "disturbance": (
         "A disturbance acts on the plant: what is left follows neither the state nor the inputs",
-        "Use integral action, or log its source",
+        "A slow one biases the coefficients beyond their errors. Log its source, and use integral action",
     ),
 }
 
@@ -40,7 +41,7 @@ def cause_of_error(refined: Refinement, plant: Identification) -> Finding:
         return Finding(code, text, warning=False)
     cause, remedy = CAUSES[code]
     text = f"{cause}. It is {100 * float(f'{share:.2g}'):g} % of the inputs' effect. {remedy}."
-    return Finding(code, text, warning=share > MATTERS)
+    return Finding(code, text, warning=share > (LAG_MATTERS if code == "hidden_state" else MATTERS))
 
 
 def likeliest_cause(refined: Refinement, share: float) -> str:

@@ -47,6 +47,7 @@ def test_a_hidden_state_is_found_with_the_plants_poles_and_zero(log):
     np.testing.assert_allclose(poles(model), np.sort_complex(np.roots([1, 1, 9])), rtol=0.01)
     np.testing.assert_allclose(model.diagnosis.zero_dynamics, [-2], rtol=0.03)
     assert not model.diagnosis.warnings
+    assert "\nw1' = " in str(kgfl.equations(model))
 
 
 def test_an_unstable_plant_is_learned_from_two_encoders_in_closed_loop(log):
