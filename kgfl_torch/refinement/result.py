@@ -25,6 +25,7 @@ from kgfl_torch.refinement.sets import Sets
 from kgfl_torch.refinement.tape import has_tape
 
 CALMING = 1.5  # the power of a window's length by which white noise in a rate falls
+SPOILT = 3.0  # times the first estimate's error in the rates: such a fit has modelled coloured noise
 SIGNIFICANT = 3.5  # standard errors
 LEAST_SLOPE = 1e-3  # of an input's curve, so that it can be inverted across a dead zone
 
@@ -62,7 +63,7 @@ def worth_refining(sample: Sample, plant: Identification, options: Options) -> b
 
 
 def refine(dataset: Dataset, sample: Sample, plant: Identification, options: Options) -> Refinement | None:
-    """None if no model can be filtered through the log."""
+    """None if no model can be filtered through the log, or if the best has lost sight of the rates."""
     sets = Sets(dataset, sample, plant, options)
     if (found := search(sets, sets.records(dataset.sample))) is None:
         return None
@@ -73,6 +74,10 @@ def refine(dataset: Dataset, sample: Sample, plant: Identification, options: Opt
         return None
     predictor, u = filtered.predictor, dataset.sample.u
     fields, curve = physical(predictor, u)
+    windowed = sets.sample_of(predictor, curve)
+    same_states = predictor.model_set.layout == sets.first_layout
+    if same_states and rate_error(fields, windowed) > SPOILT * rate_error(plant.fields, sample):
+        return None
     changes = []
     for column in root.T:
         values = predictor.values.copy()
@@ -80,7 +85,7 @@ def refine(dataset: Dataset, sample: Sample, plant: Identification, options: Opt
         moved = physical(replace(predictor, values=values), u, fields)[0]
         changes.append(fields.having(G=moved.G - fields.G, J=moved.J - fields.J))
     return Refinement(
-        sets.sample_of(predictor, curve),
+        windowed,
         predictor,
         fields,
         curve,
@@ -90,6 +95,15 @@ def refine(dataset: Dataset, sample: Sample, plant: Identification, options: Opt
         is_exact(filtered),
         best.horizon,
     )
+
+
+def rate_error(fields: Fields, sample: Sample) -> float:
+    """The worst row's relative error over the windows, which pass only the slow motion."""
+    windows = sample.windows
+    f, g = fields.input_map(windows.x)
+    rates = windows.rate(windows.x)
+    errors = rates - windows.mean(f) - sum(map(windows.driven, g.unbind(-1), windows.u.T))
+    return float((errors.norm(dim=0) / rates.norm(dim=0))[sample.sampling.rows].max())
 
 
 def settled_states(prediction: Prediction) -> np.ndarray:

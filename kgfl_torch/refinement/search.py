@@ -30,7 +30,7 @@ def search(sets: Sets, records: Records) -> Prediction | None:
     first, linear = sets.first_estimate(records), sets.linear(sets.first_layout, records)
     refitted = first and estimate(first)
     if not (options.sparse and (first or linear)):
-        return refitted
+        return (first and refitted and for_short_runs(sets, refitted, first)) or refitted
     best = with_terms(sets, best_of(linear and sets.enriched(linear), refitted))
     if degrees and options.leaves_states_open and linear and lacks_dynamics(best):
         LOG.info("Trying other orders and hidden states")
