@@ -47,7 +47,7 @@ def train(data: KGFLDataModule, setting: Setting, seconds: float, snapshots: int
         share = min(1.0, (time.process_time() - start) / seconds)
         optimizer.param_groups[0]["lr"] = setting.rate * (1 + math.cos(math.pi * share)) / 2
         optimizer.zero_grad()
-        columns = window_columns(transform, next(batches), used)
+        columns = window_columns(transform, next(batches).windows, used)
         problem.loss(moments_of(columns / len(columns) ** 0.5, used, transform)).backward()
         optimizer.step()
         if share >= (len(kept) + 1) / snapshots:
