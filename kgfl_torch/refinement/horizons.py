@@ -45,7 +45,9 @@ def for_free_runs(sets: Sets, best: Prediction, linear: Prediction | None) -> Pr
         (each for each in rivals if not own or rivals[each] + CLEAR_GAIN < own.loss), key=rivals.__getitem__
     )
     sound = (
-        each for each in better if unexplained(each) < limit and short_run_gain(sets, each, best, CHANCE) > 0
+        each
+        for each in better
+        if all(unexplained(each) < limit) and short_run_gain(sets, each, best, CHANCE) > 0
     )
     return next(sound, best)
 
@@ -58,7 +60,7 @@ def for_short_runs(sets: Sets, best: Prediction, first: Prediction) -> Predictio
     if best.layout != first.layout or short_run_gain(sets, first, best) < CLEAR_GAIN:
         return None
     start = running(first, short_horizon(sets))
-    return estimate(start) if start and unexplained(first) < RATE_TOLERANCE * unexplained(best) else None
+    return estimate(start) if start and all(unexplained(first) < RATE_TOLERANCE * unexplained(best)) else None
 
 
 def short_run_gain(sets: Sets, challenger: Prediction, holder: Prediction, chance: float = 0.0) -> float:
@@ -83,7 +85,9 @@ def one_step(prediction: Prediction) -> Prediction | None:
     return filtered and estimate_noise(filtered)
 
 
-def unexplained(prediction: Prediction) -> float:
-    """The size of the process noise."""
+def unexplained(prediction: Prediction) -> np.ndarray:
+    """The sizes of the process noise and of the one-step errors. A poor model may hide in either."""
     filtered = one_step(prediction)
-    return float(np.sqrt(filtered.predictor.process.sum())) if filtered else math.inf
+    if filtered is None:
+        return np.full(2, np.inf)
+    return np.sqrt([filtered.predictor.process.sum(), np.exp(filtered.loss)])
