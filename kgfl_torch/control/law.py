@@ -9,7 +9,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from kgfl_torch.control.parts.actuator import Actuator
-from kgfl_torch.control.parts.allocation import allocate
+from kgfl_torch.control.parts.allocation import Demand, allocate
 from kgfl_torch.control.parts.delay import Delay, Predictor
 from kgfl_torch.control.parts.estimator import Estimator
 from kgfl_torch.control.parts.feedforward import Feedforward
@@ -109,7 +109,7 @@ class Law:
         z, zeta, eta = feedforward.shift(program, transformed) if feedforward else transformed
         wanted = self.substitution.wanted(program, reference) if self.substitution else reference
         v = self.outer_loop.command(program, z, wanted, memory)
-        demand = program, self.inversion, self.limits, v, zeta, eta
+        demand = program, self.inversion, self.limits, Demand(v, zeta, eta)
         (asked, u, shortfall, singular), integrated = (
             integrators.drive(*demand, memory) if integrators else (allocate(*demand), {})
         )
@@ -144,7 +144,9 @@ class Law:
             start = np.clip(self.integrators.extension.start, self.limits.low, self.limits.high).tolist()
             return self._inputs.read(program, memory, start)
         _, zeta, eta = program.transform(x)
-        holding = allocate(program, self.inversion, self.limits, [sympy.S.Zero] * len(zeta), zeta, eta)
+        holding = allocate(
+            program, self.inversion, self.limits, Demand([sympy.S.Zero] * len(zeta), zeta, eta)
+        )
         return self._inputs.read(program, memory, holding.u)
 
 

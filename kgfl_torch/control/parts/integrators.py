@@ -6,7 +6,7 @@ from math import factorial
 import numpy as np
 from sympy import Expr
 
-from kgfl_torch.control.parts.allocation import Allocation
+from kgfl_torch.control.parts.allocation import Allocation, Demand
 from kgfl_torch.control.parts.inversion import Inversion
 from kgfl_torch.control.parts.limits import Limits
 from kgfl_torch.control.parts.memory import Cell, Memory
@@ -32,18 +32,11 @@ class Integrators:
         return program.disturbed(Transformed(*self.extended.symbolic([*x, *memory["extension"]], program)))
 
     def drive(
-        self,
-        program: Program,
-        inversion: Inversion,
-        limits: Limits,
-        v: list[Expr],
-        zeta: list[Expr],
-        eta: list[list[Expr]],
-        memory: Memory,
+        self, program: Program, inversion: Inversion, limits: Limits, demand: Demand, memory: Memory
     ) -> tuple[Allocation, Memory]:
         """The input, which is the mean over the sample of what the integrators give; and their next state."""
         extension, let = self.extension, program.let
-        w, singular = inversion.invert(program, v, zeta, eta)
+        w, singular = inversion.invert(program, *demand)
         chains = [
             [*(memory["extension"][k] for k in own), new]
             for own, new in zip(extension.places, w, strict=True)
@@ -53,8 +46,7 @@ class Integrators:
             let(start + program.dot(row, s))
             for start, row in zip(extension.start, extension.mixing, strict=True)
         ]
-        u = limits.clip(program, asked)
-        excess = [let(a - b) for a, b in zip(asked, u, strict=True)]
+        u, excess = limits.cut(program, asked)
         cuts = [program.dot(row, excess) for row in np.linalg.inv(extension.mixing).tolist()]
 
         # Against windup, an integrator gives up what the limits cut off, and stops moving further out.
@@ -63,9 +55,8 @@ class Integrators:
             for k in range(len(chain) - 1):
                 value = self._taylor(program, chain[k:], mean=False)
                 following.append(let(Where(0, let(cut * value), 0, value) if k else value - cut))
-        return Allocation(asked, u, [program.dot(row, cuts) for row in eta], singular), {
-            "extension": following
-        }
+        shortfall = [program.dot(row, cuts) for row in demand.eta]
+        return Allocation(asked, u, shortfall, singular), {"extension": following}
 
     def _taylor(self, program: Program, chain: list[Expr], mean: bool) -> Expr:
         """The first of these derivatives at the end of the sample, or its mean until then."""

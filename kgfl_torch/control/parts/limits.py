@@ -22,3 +22,8 @@ class Limits:
             value = program.let(Where(value, low, low, value)) if low > -math.inf else value
             clipped.append(program.let(Where(high, value, high, value)) if high < math.inf else value)
         return clipped
+
+    def cut(self, program: Program, values: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
+        """The clipped values, and what was cut off."""
+        clipped = self.clip(program, values)
+        return clipped, [program.let(a - b) for a, b in zip(values, clipped, strict=True)]
