@@ -21,6 +21,7 @@ from kgfl_torch.control.parts.inversion import Inversion
 from kgfl_torch.control.parts.limits import Limits
 from kgfl_torch.control.parts.outer_loop import OuterLoop
 from kgfl_torch.control.parts.substitution import Substitution
+from kgfl_torch.control.parts.weighting import Weighting
 from kgfl_torch.control.references import output_periods, output_slopes, spread_over_data
 from kgfl_torch.control.robustness import robustness_warnings
 from kgfl_torch.control.sampled_loop import SampledLoop
@@ -78,6 +79,7 @@ def assemble(model: Linearization, options: Options) -> tuple[Law, float | None,
         feedforward,
         Substitution.of(model, chains),
         integrators,
+        Weighting.of(chains, design.gain, design.bandwidth, periods) if design.bandwidth else None,
     )
     return law, design.bandwidth, design.warnings
 

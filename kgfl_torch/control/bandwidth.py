@@ -4,8 +4,12 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
+from numpy.polynomial import Polynomial
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+from scipy.special import factorial
 
+from kgfl_torch.analysis.diagnosis import SYSTEMATIC
 from kgfl_torch.control.learned_plant import LinearPlant, design_point, determinant, states_in_data
 from kgfl_torch.control.observer_design import SLOWING, UNDAMPED
 from kgfl_torch.control.robustness import SLOWER
@@ -49,11 +53,32 @@ def decay_check(loop: SampledLoop, cause: str, **errors: float) -> Check:
     return Check((expected - rate) / allowed, f"the loop {outcome} {cause}")
 
 
-def singularity_check(model: Linearization, loop: SampledLoop, steps: np.ndarray) -> Check:
+def lag_check(model: Linearization, loop: SampledLoop) -> Check:
+    """A fit takes an actuator's lag T for a delay. At a frequency w, that errs by only (w T)^2 / 2."""
+    if not loop.delay.samples:
+        return Check(0.0, "")
+    frequency, residual = min(map(pace, chain_ranges(model))), model_error(model) / SYSTEMATIC
+    lag = min(loop.delay.seconds, np.sqrt(2 * residual) / frequency)
+    return decay_check(
+        loop, f"if {lag:.2g} s of the delay is an actuator's lag, which the log does not rule out", lag=lag
+    )
+
+
+def step_response(degree: int, bandwidth: float) -> np.ndarray:
+    """An output's error and its derivatives up to v, (times, degree + 1), after a step of 1."""
+    error, times = -Polynomial(1 / factorial(range(degree))), np.linspace(0, TRANSIENT, 50)
+    columns = []
+    for k in range(degree + 1):
+        columns.append(bandwidth**k * error(times) * np.exp(-times))
+        error = error.deriv() - error
+    return np.transpose(columns)
+
+
+def singularity_check(model: Linearization, loop: SampledLoop, ranges: list[np.ndarray]) -> Check:
     """Whether the designed response to each output's step is so brisk that it crosses a singular eta."""
-    (A, B), heads, size = loop.chains.matrices(), loop.chains.heads, sum(loop.chains.degrees)
-    times = np.linspace(0, TRANSIENT / loop.speed, 50)[:, None, None]
-    z = expm(times * (A - B @ loop.gain))[:, :size, heads].swapaxes(1, 2) * steps[:, None]
+    heads, size = loop.chains.heads, sum(loop.chains.degrees)
+    responses = [own[0] / 2 * step_response(len(own) - 1, loop.speed)[:, :-1] for own in ranges]
+    z = np.array([block_diag(*moment) for moment in zip(*responses, strict=True)])
     # The same moves of the outputs with a share of their derivatives, from a crawl up to the full pace.
     paces = np.linspace(0, 1, 21)
     z = np.stack([z, -z]) * np.where(np.isin(range(size), heads), 1, paces[:, None])[:, None, None, None]
@@ -88,6 +113,7 @@ def loop_warnings(model: Linearization, loop: SampledLoop) -> Iterator[str]:
     checks = [
         decay_check(loop, f"because the input acts {lag:.3g} s late, through its hold and any delay"),
         decay_check(loop, f"if zeta is off by {100 * error:.2g} %", zeta=error),
+        lag_check(model, loop),
         noise_check(loop, LOUD),
     ]
     yield from [f"With this design {check.finding}. {remedy}" for check in checks if check.strain > 1][:1]
@@ -97,9 +123,9 @@ def choose_bandwidth(
     model: Linearization, dt: float, limits: np.ndarray, loop_at: Callable[[float], SampledLoop]
 ) -> tuple[float, str]:
     """Of the bandwidths that pass every check, the nearest to what the plant's speed calls for; and why."""
-    z = model.z(states_in_data(model))
-    own, reason = plant_speed(model, z.std(0), limits)
-    speed, error = min(LOOP_LEAD * own, FASTEST / dt), MARGIN + model_error(model)
+    ranges = chain_ranges(model, np.ptp(limits, axis=0))
+    wanted, reason = wanted_bandwidth(model, ranges)
+    speed, error = min(wanted, FASTEST / dt), MARGIN + model_error(model)
 
     def hardest(bandwidth: float) -> Check:
         loop = loop_at(bandwidth)
@@ -107,24 +133,24 @@ def choose_bandwidth(
         return max(
             noise_check(loop, QUIET),
             zero_check(model, loop),
-            singularity_check(model, loop, np.ptp(z[:, loop.chains.heads], axis=0) / 2),
+            singularity_check(model, loop, ranges),
             decay_check(loop, f"if zeta is off by {100 * error:.2g} %", zeta=error),
             decay_check(loop, f"if eta is off by {100 * error:.2g} %", eta=error),
             decay_check(loop, f"if the delay is off by {late * dt:.2g} s", late=late),
+            lag_check(model, loop),
         )
 
     checks: dict[float, Check] = {}
     for step in sorted(range(-REACH, REACH + 1), key=abs):
         if speed * SLOWING**step <= FASTEST / dt:
-            bandwidth = float(
-                f"{speed * SLOWING**step:.3g}"
-            )  # so that the printed number gives the same design
+            # Rounded, so that the printed number gives the same design.
+            bandwidth = float(f"{speed * SLOWING**step:.3g}")
             checks[bandwidth] = hardest(bandwidth)
             if checks[bandwidth].strain <= 1:
                 break
     first, best = next(iter(checks)), min(checks, key=lambda bandwidth: checks[bandwidth].strain)
-    why = [f"{reason} {own:.3g} rad/s, which calls for a bandwidth of {LOOP_LEAD * own:.3g} rad/s."]
-    if speed < LOOP_LEAD * own:
+    why = [f"{reason}, which calls for a bandwidth of {wanted:.3g} rad/s."]
+    if speed < wanted:
         why.append(f"Samples {dt:.3g} s apart allow {first:g} rad/s.")
     if best != first:
         why.append(f"At {first:g} rad/s {checks[first].finding}.")
@@ -135,23 +161,41 @@ def choose_bandwidth(
     return best, " ".join(why)
 
 
-def plant_speed(model: Linearization, spreads: np.ndarray, limits: np.ndarray) -> tuple[float, str]:
+def chain_ranges(model: Linearization, allowed: ArrayLike = np.inf) -> list[np.ndarray]:
+    """For each chain, the widths that its coordinates cover in the data, and that the inputs give its v."""
+    span = np.minimum(np.ptp(model.input_range.cpu().numpy(), axis=0), allowed)
+    authority = np.linalg.norm(model.typical_eta.cpu().numpy() * span, axis=1)
+    widths = 12**0.5 * model.z(states_in_data(model)).std(0)  # as of values that fill their range evenly
+    chains = zip(chain_slices(model.relative_degree), authority, strict=True)
+    return [np.append(widths[chain], v) for chain, v in chains]
+
+
+def wanted_bandwidth(model: Linearization, ranges: list[np.ndarray]) -> tuple[float, str]:
     """In rad/s, with its source: the pace that the data's states and inputs allow, or that the plant sets."""
-    speeds = []
-    span = np.minimum(np.ptp(model.input_range.cpu().numpy(), axis=0), np.ptp(limits, axis=0))
-    # Like those of z, the spread of v is that of values that fill their range evenly.
-    authority = np.linalg.norm(model.typical_eta.cpu().numpy() * span, axis=1) / 12**0.5
-    for chain, v in zip(chain_slices(model.relative_degree), authority, strict=True):
-        output, *derivatives = np.append(spreads[chain], v)
-        speeds += [(spread / output) ** (1 / k) for k, spread in enumerate(derivatives, 1)]
-    speed = float(np.min(speeds))
-    if not 0 < speed < np.inf:
+    if not all(np.isfinite(widths).all() and widths.all() for widths in ranges):
         raise KGFLError(
             "An output of this model does not vary over its data. Give the bandwidth as a number."
         )
+    speed, braking = min(map(pace, ranges)), min(map(braking_limit, ranges))
     modes = np.linalg.eigvals(LinearPlant.at(model, design_point(model)).A)
+    slowest, unstable = float(abs(modes).min()), float(modes.real.max())
     return max(
-        (speed, "The outputs move at about"),
-        (float(abs(modes).min()), "The plant's slowest mode is at"),
-        (float(modes.real.max()), "The plant has an unstable mode at"),
+        min(
+            (LOOP_LEAD * speed, f"The outputs move at about {speed:.3g} rad/s"),
+            (braking, "A step across half of the data should brake no harder than the log did"),
+        ),
+        (LOOP_LEAD * slowest, f"The plant's slowest mode is at {slowest:.3g} rad/s"),
+        (LOOP_LEAD * unstable, f"The plant has an unstable mode at {unstable:.3g} rad/s"),
     )
+
+
+def pace(widths: np.ndarray) -> float:
+    """Of one chain, in rad/s. An output that drifts covers more ground in a longer log. Its rate does not."""
+    first, *derivatives = widths[1:] if len(widths) > 2 else widths
+    return min(float(width / first) ** (1 / k) for k, width in enumerate(derivatives, 1))
+
+
+def braking_limit(widths: np.ndarray) -> float:
+    """Limits only delay the start of a step. If they cut its braking, it overshoots or never comes back."""
+    peaks = -widths[0] * step_response(len(widths) - 1, 1.0).min(0)
+    return min((float(widths[k] / peaks[k]) ** (1 / k) for k in range(2, len(widths))), default=np.inf)

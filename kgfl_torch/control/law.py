@@ -19,6 +19,7 @@ from kgfl_torch.control.parts.limits import Limits
 from kgfl_torch.control.parts.memory import Cell, History, Memory
 from kgfl_torch.control.parts.outer_loop import OuterLoop
 from kgfl_torch.control.parts.substitution import Substitution
+from kgfl_torch.control.parts.weighting import Weighting
 from kgfl_torch.control.programs import ModelProgram
 from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.linearization import Linearization
@@ -60,6 +61,7 @@ class Law:
     feedforward: Feedforward | None
     substitution: Substitution | None
     integrators: Integrators | None
+    weighting: Weighting | None
 
     @property
     def disturbance_names(self) -> tuple[str, ...]:
@@ -77,7 +79,14 @@ class Law:
 
     @property
     def cells(self) -> list[Cell]:
-        parts = (self.outer_loop, self.estimator, self._inputs, self.predictor, self.integrators)
+        parts = (
+            self.outer_loop,
+            self.estimator,
+            self._inputs,
+            self.predictor,
+            self.integrators,
+            self.weighting,
+        )
         return [cell for part in parts if part for cell in part.cells]
 
     @property
@@ -108,18 +117,22 @@ class Law:
         )
         z, zeta, eta = feedforward.shift(program, transformed) if feedforward else transformed
         wanted = self.substitution.wanted(program, reference) if self.substitution else reference
-        v = self.outer_loop.command(program, z, wanted, memory)
+        outputs, predictions = self.predictor.outputs(
+            program, program.outputs(ahead), self.estimator.outputs(program, measured), memory
+        )
+        credited = self.weighting.credit(program, outputs, reference, memory) if self.weighting else {}
+        v = self.outer_loop.command(program, z, wanted, {**memory, **credited})
         demand = program, self.inversion, self.limits, Demand(v, zeta, eta)
         (asked, u, shortfall, singular), integrated = (
             integrators.drive(*demand, memory) if integrators else (allocate(*demand), {})
         )
 
         excess = [program.let(a - b) for a, b in zip(asked, u, strict=True)]
-        outputs, predictions = self.predictor.outputs(
-            program, program.outputs(ahead), self.estimator.outputs(program, measured), memory
-        )
         updates = {
-            **self.outer_loop.update(program, outputs, reference, shortfall, singular, memory),
+            **credited,
+            **self.outer_loop.update(
+                program, outputs, reference, shortfall, singular, {**memory, **credited}
+            ),
             **self.estimator.update(program, x, self.delay.acting([u, *earlier])),
             **self._inputs.update([u, *earlier]),
             **predictions,

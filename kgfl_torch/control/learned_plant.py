@@ -133,6 +133,12 @@ class LinearPlant:
             A[..., row, n + i] = V[..., i, n + i] = 1
         return replace(self, A=A, B=grown(self.B, loads, 0), Z=grown(self.Z, 0, loads), V=V)
 
+    def behind_lag(self, seconds: float) -> Self:
+        """With a first-order lag before each input, whose states follow x. Only A and B describe it."""
+        (n, m), eye = self.B.shape, np.eye(self.B.shape[1]) / seconds
+        A = np.block([[self.A, self.B], [np.zeros((m, n)), -eye]])
+        return replace(self, A=A, B=np.vstack([np.zeros((n, m)), eye]))
+
     def flow(self, seconds: float) -> tuple[np.ndarray, np.ndarray]:
         """exp(A t), and its integral, which carries an input that is held."""
         n = len(self.A)

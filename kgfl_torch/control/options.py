@@ -110,6 +110,11 @@ def held_reference(model: Linearization, options: Options, limits: np.ndarray) -
         # Where a list could be either, it is the outputs beside a bandwidth, and otherwise a state.
         could_be_state = count == len(model.state_names) and not (options.bandwidth and count == len(outputs))
         is_state = not outputs or could_be_state
+        if not outputs and count != len(model.state_names):
+            raise KGFLError(
+                f"The log named no outputs, so the set point is a whole state at rest, with a value for each "
+                f"of {', '.join(model.state_names)}, not {setpoint!r}. Or name the outputs, and fit again."
+            )
         point = as_tensor(values, model.state_names if is_state else outputs, like).detach()
         if point.ndim != 1 or not point.isfinite().all():
             raise KGFLError(f"The set point must be one list of finite numbers, not {setpoint!r}.")

@@ -63,10 +63,15 @@ class SampledLoop:
         flow = plant.flow(self.delay.dt)[0]
         return self._decay(flow - self.observer @ C @ flow)
 
-    def decay(self, zeta: float = 0.0, eta: float = 0.0, late: float = 0.0) -> float:
-        """Of the slowest mode, if the true zeta and eta are larger by these shares, and the input later."""
+    def decay(self, zeta: float = 0.0, eta: float = 0.0, late: float = 0.0, lag: float = 0.0) -> float:
+        """Of the slowest mode, if the true zeta and eta are larger by these shares, and the input later.
+
+        `lag` seconds of the delay are then taken to be the time constant of an actuator.
+        """
         A, B = self.plant.A, self.plant.B
         true = replace(self.plant, A=A + zeta * B @ self.plant.inverse @ self.plant.V, B=B * (1 + eta))
+        if lag > 0:
+            true, late = true.behind_lag(lag), late - lag / self.delay.dt
         loop, _ = self._close(true, replace(self.delay, samples=max(0.0, self.delay.samples + late)))
         return self._decay(loop[:, : len(loop)])
 
@@ -104,13 +109,13 @@ class SampledLoop:
         (plant, C), delay, (n, m), chains = self.modelled, self.delay, self.plant.B.shape, len(self.gain)
         kept, outputs = max(delay.length, true_delay.length), self.chains.C @ plant.Z
         remembered = delay.length * self.predicts * self.chains.integral
-        sizes = [n, len(plant.A) * (self.observer is not None), chains * self.chains.integral, *[m] * kept]
-        sizes += [chains] * remembered
+        sizes = [len(true.A), len(plant.A) * (self.observer is not None), chains * self.chains.integral]
+        sizes += [m] * kept + [chains] * remembered
         signals = np.split(np.eye(sum(sizes) + len(self.noise)), np.cumsum(sizes))
         x, prediction, integrals, *registers, noise = signals
         earlier, predictions, advance = registers[:kept], registers[kept:], _advancing(plant)
 
-        y = self.sensors @ x + noise
+        y = self.sensors @ x[:n] + noise
         estimate = y if self.observer is None else prediction + self.observer @ (y - C @ prediction)
         ahead = advance(estimate, delay.on_their_way(earlier)) if self.predicts else estimate
         v = -self.gain @ np.vstack([plant.Z @ ahead, integrals])

@@ -3,6 +3,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from scipy.stats import gamma
 
 from kgfl_torch.errors import KGFLError, KGFLWarning
 
@@ -22,10 +23,33 @@ def swinging(x, u):
 def test_a_bandwidth_is_repeated_poles_with_integral_action_at_the_datas_sample_time(two_inputs):
     ready = two_inputs.controller(bandwidth=3)
     placed = two_inputs.controller([[-3] * 3, [-3] * 2], integral=True, dt=0.01)
-    for x in np.random.default_rng(0).uniform(-1, 1, (5, 3)):
+    for x in [np.zeros(3), *np.random.default_rng(0).uniform(-1, 1, (5, 3))]:  # from the set point
         np.testing.assert_array_equal(ready(x), placed(x))
     assert (ready.bandwidth, placed.bandwidth) == (3, None)
     assert two_inputs.controller(bandwidth=3, integral=False).gain.shape == (2, 3)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 4])
+def test_steps_do_not_overshoot_and_are_those_of_the_chains_own_poles(exact_model, run_loop, degree):
+    names = [f"x{k + 1}" for k in range(degree)]
+    controller = exact_model((degree,), names, ["0*x1"], ["1"], n=degree).controller(bandwidth=4)
+    law = lambda x, t: controller(x, [1.0 if t < 4.995 else -0.5, *[0] * degree])  # noqa: E731
+    x, _ = run_loop(lambda x, u: [*x[1:], u[0]], law, [0.2, *[0] * (degree - 1)], 1000)
+    rise = gamma(degree, scale=1 / 4).cdf(0.01 * np.arange(500))  # the step response of equal lags
+    np.testing.assert_allclose(x[:-1, 0], np.r_[0.2 + 0.8 * rise, 1 - 1.5 * rise], atol=0.01)
+    assert x[:, 0].min() > -0.5 - 1e-6 and x[:, 0].max() < 1 + 1e-6
+
+
+def test_a_smooth_reference_is_followed_without_the_lag_of_a_step(pendulum, run_loop):
+    controller = pendulum.controller(bandwidth=4, observer=False)
+    law = lambda x, t: controller(x, [np.sin(t), np.cos(t), -np.sin(t)])  # noqa: E731
+    x, _ = run_loop(swinging, law, [0, 1], 500)
+    np.testing.assert_allclose(x[:, 0], np.sin(0.01 * np.arange(501)), atol=1e-3)
+
+
+def test_one_number_is_no_set_point_for_a_model_without_outputs(van_der_pol):
+    with pytest.raises(KGFLError, match=r"named no outputs.*x1, x2"):
+        van_der_pol.controller(bandwidth=3, setpoint=0.5)
 
 
 def test_a_set_point_names_the_outputs_even_where_they_are_as_many_as_the_states(exact_model):
@@ -60,6 +84,15 @@ def test_auto_scales_with_the_plants_time_and_not_with_its_units(normal_form):
         return model.controller(bandwidth="auto").bandwidth / pace
 
     assert chosen(1000, 1e-4, 100) == chosen(0.001, 1e3, 0.01) == pytest.approx(chosen(1, 1, 1))
+
+
+def test_auto_is_slowed_by_an_output_that_drifted_only_as_far_as_braking_needs(normal_form, run_loop):
+    x = np.random.default_rng(0).uniform(-1, 1, (500, 2)) * [50, 1]
+    model = normal_form({"y": "v", "v": "0*y"}, {"v": "1"}, (2,), {"y": 0.0}, x, (-5, 5), 0.05)
+    controller = model.controller(bandwidth="auto", setpoint=25, limits=(-5, 5))
+    x, u = run_loop(lambda x, u: [x[1], u[0]], lambda x, t: controller(x[0]), [-25, 0], 400, 0.05)
+    assert x[:, 0].max() < 25.1 and x[-1, 0] == pytest.approx(25, abs=0.01)
+    assert u.min() < -2.5
 
 
 def test_auto_slows_down_for_noise_until_the_input_is_as_quiet_as_it_says(pendulum, run_loop):
@@ -111,3 +144,14 @@ def test_a_loop_that_the_hold_breaks_is_flagged(exact_model, run_loop):
 def test_a_bandwidth_that_drowns_the_input_in_noise_is_flagged(pendulum):
     with pytest.warns(KGFLWarning, match="shakes an input"):
         diagnosed(pendulum, sensor_noise=[0.05]).controller(bandwidth=20)
+
+
+def test_a_loop_that_breaks_if_the_delay_is_an_actuators_lag_is_flagged(pendulum, late, run_loop):
+    late(pendulum, 10).controller(bandwidth=14, observer=False)  # a log that leaves no doubt about its delay
+    model = diagnosed(late(pendulum, 10), model_error=0.03)
+    with pytest.warns(KGFLWarning, match="actuator's lag"):
+        fast = model.controller(bandwidth=14, observer=False)
+    for controller, settles in [(fast, False), (model.controller(bandwidth="auto", observer=False), True)]:
+        law = lambda x, t, controller=controller: controller(x[:2])  # noqa: E731
+        x, _ = run_loop(lambda x, u: [*swinging(x, x[2:]), (u[0] - x[2]) / 0.1], law, [0.1, 0, 0], 600)
+        assert (abs(x[-100:, 0]).max() < 1e-3) == settles

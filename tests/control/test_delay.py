@@ -63,7 +63,7 @@ def test_an_angle_is_predicted_across_its_seam(exact_model, late, run_loop):
 
 @pytest.mark.parametrize("delay", [0.3, 7, 7.6])
 def test_two_late_inputs_close_the_loop_through_c(two_inputs, late, compiled, run_loop, delay):
-    controller = late(two_inputs, delay).controller(bandwidth=5, limits=([-6, -3], [6, np.inf]))
+    controller = late(two_inputs, delay).controller(bandwidth=5, limits=([-4, -3], [6, np.inf]))
     law = compiled(controller)
 
     def rate(x, u):
@@ -73,7 +73,7 @@ def test_two_late_inputs_close_the_loop_through_c(two_inputs, late, compiled, ru
     x, u = run_loop(rate, lambda x, t: law(x), [0.5, 0, -0.5], 200, delay=delay)
     np.testing.assert_allclose(u, [controller(row) for row in x[:-1]], rtol=0, atol=1e-9)
     np.testing.assert_allclose(x[-1], 0, atol=0.03)
-    assert u[:, 0].min() == -6
+    assert u[:, 0].min() == -4
     controller.reset()
     np.testing.assert_allclose([controller(torch.tensor(row)).tolist() for row in x[:10]], u[:10], atol=1e-9)
 
