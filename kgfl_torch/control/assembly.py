@@ -61,7 +61,7 @@ def assemble(model: Linearization, options: Options) -> tuple[Law, float | None,
         design = _on_the_plant(model, options, chains, limits)
     else:
         design = _on_the_chains(model, options, chains, periods)
-    predictor = Predictor(design.delay if options.bandwidth else Delay(), periods)
+    predictor = Predictor(design.delay if options.bandwidth and options.predicts else Delay(), periods)
     law = Law(
         model,
         design.estimator,
@@ -112,7 +112,8 @@ def _on_the_plant(model: Linearization, options: Options, chains: Chains, limits
         gain = feedback_gain(
             chains, poles[0] if bandwidth and len(poles) == 1 else poles, options.Q, options.R
         )
-        loop = SampledLoop(plant, chains, gain, delay, bool(bandwidth), sensors, noise, span)
+        predicts = bool(bandwidth) and options.predicts
+        loop = SampledLoop(plant, chains, gain, delay, predicts, sensors, noise, span)
         if observers is None:
             return Tuned(loop, np.empty(0), 0.0)
         return observers.tune(loop, None if options.observer is True else options.observer)
@@ -125,7 +126,7 @@ def _on_the_plant(model: Linearization, options: Options, chains: Chains, limits
     warnings = list(loop_warnings(model, loop))
     if observers:
         notes.append(_observer_note(speeds))
-    if bandwidth and delay.samples:
+    if loop.predicts and delay.samples:
         notes.append(f"The state is predicted {delay.seconds:.3g} s ahead, over the input's delay.")
     if unstable > WIDESPREAD:
         warnings.append(

@@ -34,6 +34,7 @@ class Options:
     dt: float | None
     limits: Any
     observer: Any
+    predicts: bool = True  # False finds the bandwidth for a law that leaves the delay uncompensated
 
     def completed(self, model: Linearization) -> Self:
         """Checked, and with the defaults that the kind of design brings."""
