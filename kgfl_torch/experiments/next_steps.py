@@ -22,6 +22,8 @@ def in_the_shell(outcome: Outcome, folder: Path, compared: bool = False) -> list
     if not outcome.controller or not outcome.exportable:
         return [*steps, (NO_FORMULA if outcome.controller else NO_CONTROLLER, "")]
     words = ["kgfl", "export", f"model={folder}", "to=controller.c"]
+    if outcome.options.get("bandwidth") == "auto":  # without it, the export is not what was rehearsed
+        words.append("controller.bandwidth=auto")
     if "limits" not in outcome.options:
         words.append(f"controller.limits={typed(outcome.limits)}")
     return [*steps, (export_purpose(outcome), shlex.join(words))]

@@ -88,7 +88,7 @@ class Trainer:
 
 @dataclass
 class Controller:
-    bandwidth: Any = option(None, "in rad/s, or auto, which is the default unless poles, Q or R are set")
+    bandwidth: Any = option(None, "in rad/s, or auto: the ready-to-run controller, which has a memory")
     poles: Any = option(None, "such as [-2+1j,-2-1j], with one list for each input")
     Q: Any = option(None, "LQR weights on z, in place of poles")
     R: Any = option(None, "LQR weights on v")

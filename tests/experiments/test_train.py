@@ -1,5 +1,9 @@
+import html
 import json
+import re
+import shlex
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,7 +14,7 @@ from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_s
 
 import kgfl_torch as kgfl
 from kgfl_torch.cli import main
-from kgfl_torch.plants import Pendulum, VanDerPol
+from kgfl_torch.plants import VanDerPol
 
 NAMES = ["<script>alert(1)</script>", r"$\frac{$ {{7*7}}"]
 SETTLED = ["hold=held", "delay=0", "window=1", "dictionary.order=2"]
@@ -106,19 +110,15 @@ def test_export_takes_the_runs_controller_unless_told_otherwise(file_run, tmp_pa
     assert (tmp_path / "law.h").exists()
 
 
-def test_without_a_design_export_chooses_a_bandwidth_and_says_why(tmp_path, capsys):
-    model = kgfl.fit(Pendulum().collect())
-    model.save(path := tmp_path / "pendulum.safetensors")
-    chosen = model.controller(bandwidth="auto")
-    assert main(["export", f"model={path}", f"to={tmp_path / 'law.c'}"]) == 0
-    assert chosen.notes[1] in capsys.readouterr().out
-    expected, _ = chosen.export(tmp_path / "expected" / "law.c")
-    assert (tmp_path / "law.c").read_text() == expected.read_text()
-
-    onnxruntime, x = pytest.importorskip("onnxruntime"), np.array([[0.3, -0.2]])
-    assert main(["export", f"model={path}", f"to={tmp_path / 'law.onnx'}"]) == 0
-    exported = onnxruntime.InferenceSession(tmp_path / "law.onnx").run(None, {"x": x})[0]
-    np.testing.assert_allclose(exported, model.controller([-chosen.bandwidth] * 2, dt=0.01)(x))
+def test_the_advised_export_is_the_controller_that_was_rehearsed(default_run, tmp_path, monkeypatch):
+    folder, metrics = default_run
+    monkeypatch.chdir(tmp_path)
+    (advice,) = re.findall("kgfl (export [^<]*)", (folder / "report.html").read_text(encoding="utf-8"))
+    assert main(shlex.split(html.unescape(advice))) == 0
+    assert "controller_step(controller_memory *memory, " in Path("controller.h").read_text()
+    assert main(["export", f"model={folder}", "to=plain.c"]) == 0
+    assert "plain_step(const double x[2], " in Path("plain.h").read_text()
+    assert "with integral action" in metrics["controller"][0]
 
 
 def test_a_stream_holds_out_its_last_file_and_a_bad_prediction_is_a_warning(tmp_path):
