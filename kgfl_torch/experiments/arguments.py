@@ -5,7 +5,7 @@ import glob
 import logging
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +48,8 @@ class Experiment:
     plant: plants.Plant | None
     title: str
     origin: str
+    # By design. Contenders share these loops, which are slow where the plant's law comes from autograd.
+    model_based: dict[str, plants.Rollout] = field(default_factory=dict)
 
 
 def experiment_of(settings: Settings) -> Experiment:
@@ -129,7 +131,7 @@ def fit_options(settings: Settings) -> Settings:
     """The keyword arguments of `fit`, checked. What is null is left to `fit`."""
     given = settings | {role: dictionary_of(role, settings) for role in DICTIONARIES}
     options = {
-        field.name: given[field.name] for field in fields(Options) if given.get(field.name) is not None
+        entry.name: given[entry.name] for entry in fields(Options) if given.get(entry.name) is not None
     }
     Options.checked(options)
     return options

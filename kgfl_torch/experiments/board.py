@@ -77,11 +77,13 @@ def record_comparison(
     curves = {name: curve(folders[name]) for name in comparison.outcomes}
     steps = range(max(max(points, default=0) for points in curves.values()) + 1)
     for name, outcome in comparison.outcomes.items():
-        points = curves[name] if outcome.learned else dict.fromkeys(steps, outcome.model.diagnosis.residual)
+        # Each line runs on at its model's residual. TensorBoard would cut a short one off as an outlier.
+        final = dict.fromkeys(steps, outcome.model.diagnosis.residual)
+        points = final | curves[name] if outcome.learned else final
         with SummaryWriter(str(folders[name])) as writer:
             for step, residual in points.items():
                 writer.add_scalar(f"{FIRST}/2_log10_residual", math.log10(max(residual, 1e-16)), step)
-                if step not in curves[name]:
+                if step not in curves[name] and not outcome.learned:
                     writer.add_scalar(CURVE, residual, step)
     with SummaryWriter(str(folder)) as writer:
         for place, (name, figure) in zip((1, 3, 4, 5), figures.items(), strict=False):

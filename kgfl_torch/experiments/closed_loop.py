@@ -1,5 +1,6 @@
 """A learned controller on the true plant, beside the model-based law."""
 
+import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from kgfl_torch import plants
 from kgfl_torch.control.controller import Controller
+from kgfl_torch.experiments.arguments import Experiment
 from kgfl_torch.experiments.schema import Settings
 from kgfl_torch.model.linearization import Linearization
 from kgfl_torch.plants.poles import companion_blocks
@@ -27,16 +29,16 @@ class ClosedLoop:
 
 
 def close_loop(
-    plant: plants.Plant, controller: Controller, options: Settings, moved: bool
+    experiment: Experiment, controller: Controller, options: Settings, moved: bool
 ) -> ClosedLoop | None:
     """Each measure is given only where it means something. `moved` says that the target is not the origin."""
-    loop = _simulate(plant, controller, options, moved)
+    loop = _simulate(experiment, controller, options, moved)
     if not (loop and controller.bandwidth and "settled" in loop.measures):
         return loop
     # Two of the measures are defined for the plain law alone. At the default poles they score the model.
     plain = {key: value for key, value in options.items() if key not in ("bandwidth", "integral")}
     plain["poles"] = plants.default_poles(controller.model.relative_degree)
-    scored = _simulate(plant, controller.model.controller(**plain), plain, moved) or loop
+    scored = _simulate(experiment, controller.model.controller(**plain), plain, moved) or loop
     return replace(
         loop if scored.miss is None and not scored.model_based else scored,
         measures=scored.measures | loop.measures,
@@ -44,8 +46,10 @@ def close_loop(
 
 
 def _simulate(
-    plant: plants.Plant, controller: Controller, options: Settings, moved: bool
+    experiment: Experiment, controller: Controller, options: Settings, moved: bool
 ) -> ClosedLoop | None:
+    if (plant := experiment.plant) is None:
+        return None
     model, bandwidth = controller.model, controller.bandwidth
     observed = bool(options.get("observer", bandwidth and model.signals.output_only))
     if model.signals.output_only and not observed and model.relative_degree != plant.relative_degree:
@@ -67,7 +71,10 @@ def _simulate(
     measures, reference, miss, poles = {}, None, None, options.get("poles")
     placed = poles is not None and not options.get("integral")
     if placed and model.relative_degree == plant.relative_degree:
-        reference = plants.simulate(plant, plant.controller(poles), starts, steps, dt)
+        if (key := repr((poles, steps, dt))) not in experiment.model_based:
+            logging.getLogger(__name__).info("Simulating the model-based loop to compare with")
+            experiment.model_based[key] = plants.simulate(plant, plant.controller(poles), starts, steps, dt)
+        reference = experiment.model_based[key]
     if placed and not observed:
         seen = plants.Rollout(learned.t, sense(learned.x), learned.u, learned.diverged)
         miss = distance_from_linear(model, seen, poles)

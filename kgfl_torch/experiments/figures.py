@@ -16,7 +16,7 @@ from matplotlib.patches import Patch
 from kgfl_torch.analysis.validation import columns
 from kgfl_torch.control.learned_plant import determinant
 from kgfl_torch.control.parts.inversion import Inversion
-from kgfl_torch.control.references import spread_over_data
+from kgfl_torch.control.references import heads_of, spread_over_data
 from kgfl_torch.control.rehearsal import Rehearsal
 from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.dictionaries.formula import derivative_name
@@ -43,7 +43,7 @@ def draw(outcome: Outcome) -> dict[str, np.ndarray]:
         figures = {"trajectories": trajectories(model, outcome.loop)} if outcome.loop else {}
         figures["free_run"] = free_run(outcome)
         if outcome.rehearsal:
-            figures["rehearsal"] = rehearsal(outcome.rehearsal)
+            figures["rehearsal"] = rehearsal(outcome.rehearsal, outcome.model)
         loop = None if model.signals.output_only else outcome.loop
         figures["phase_portrait"] = phase_portrait(model, states, loop)
         if model.transform.J[:, : len(model.input_names), 1:].any():  # the first feature is the constant
@@ -177,12 +177,14 @@ def free_run(outcome: Outcome) -> Figure:
     return figure
 
 
-def rehearsal(step: Rehearsal) -> Figure:
+def rehearsal(step: Rehearsal, model: Linearization) -> Figure:
     """Each steered output on the left, and each input on the right."""
     rows = max(len(step.output_names), len(step.input_names))
     figure, axes = panels(rows, 2, 2.2, sharex=True)
     entries = {}
-    for k, (ax, name) in enumerate(zip(axes[::2], step.output_names, strict=False)):
+    # A learned output goes by the name that it has in the report's equations.
+    names = step.output_names if model.signals.output_names else [f"z{k + 1}" for k in heads_of(model)]
+    for k, (ax, name) in enumerate(zip(axes[::2], names, strict=False)):
         entries["wanted"] = ax.plot(step.t, step.wanted[:, k], "--", color=TRUE, lw=0.9)[0]
         entries["rehearsed"] = ax.plot(step.t, step.y[0, :, k], color=LEARNED, lw=1.6)[0]
         ax.set(ylabel=name, xlabel="time [s]")

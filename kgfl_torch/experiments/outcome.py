@@ -19,7 +19,7 @@ from kgfl_torch.errors import KGFLError, KGFLWarning
 from kgfl_torch.experiments.arguments import Experiment, controller_options
 from kgfl_torch.experiments.closed_loop import ClosedLoop, close_loop
 from kgfl_torch.experiments.schema import Settings, Train
-from kgfl_torch.experiments.tables import Row
+from kgfl_torch.experiments.tables import Row, percent
 from kgfl_torch.fit import fit
 from kgfl_torch.model.file import is_own
 from kgfl_torch.model.linearization import Linearization
@@ -124,7 +124,7 @@ class Outcome:
             if run is None:
                 return None
             rmse, relative = run.rmse[name], run.relative[name]
-            return f"{rmse:.3g} ({100 * relative:.3g} %)" if math.isfinite(rmse) else "diverged"
+            return f"{rmse:.3g} ({percent(relative)})" if math.isfinite(rmse) else "diverged"
 
         return [
             {
@@ -142,9 +142,7 @@ class Outcome:
         error = worst(self.runs[kind])
         if error > POOR_PREDICTION:
             miss = (
-                f"misses a signal by {100 * error:.0f} % of its spread"
-                if math.isfinite(error)
-                else "diverges"
+                f"misses a signal by {percent(error)} of its spread" if math.isfinite(error) else "diverges"
             )
             yield (
                 f"The simulated model {miss}. If the plant is unstable without feedback, lower horizon from "
@@ -188,8 +186,8 @@ def assess(
             if any(value is not None for value in design.values()):
                 raise
             controller, remarks = None, [str(error)]
-        if experiment.plant and controller:
-            loop = close_loop(experiment.plant, controller, options, moved=bool(np.any(operating_point)))
+        if controller:
+            loop = close_loop(experiment, controller, options, moved=bool(np.any(operating_point)))
         data = experiment.held_out
         horizons = {FREE_RUN: None} | (
             {"horizon": horizon} if max(data.stops - data.starts) > horizon + 1 else {}

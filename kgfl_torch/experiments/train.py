@@ -23,7 +23,7 @@ from kgfl_torch.experiments.arguments import (
 from kgfl_torch.experiments.folder import METRICS, MODEL, REPORT
 from kgfl_torch.experiments.outcome import Outcome, assess
 from kgfl_torch.experiments.schema import DICTIONARIES, TARGET, Settings
-from kgfl_torch.experiments.tables import cell, table, write_json, write_text
+from kgfl_torch.experiments.tables import cell, percent, table, write_json, write_text
 from kgfl_torch.experiments.usage import for_the_shell
 from kgfl_torch.fit import LINEAR_SOLVERS, fit
 from kgfl_torch.model.linearization import Linearization
@@ -40,7 +40,7 @@ def train(settings: Settings, folder: Path) -> None:
         return
     print(f"\n{outcome.verdict}.", *(f"Warning: {concern}" for concern in outcome.concerns), sep="\n")
     print(f"\n{(folder / 'equations.txt').read_text(encoding='utf-8')}")
-    print(f"Held-out residual: {100 * outcome.model.diagnosis.residual:.3g} %", *outcome.notes, sep="\n")
+    print(f"Held-out residual: {percent(outcome.model.diagnosis.residual)}", *outcome.notes, sep="\n")
     print(f"\nSimulated on {outcome.experiment.origin}:\n{table(outcome.prediction_rows())}")
     if outcome.design:
         print("\nController:", *outcome.design, sep="\n")

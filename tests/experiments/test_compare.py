@@ -19,6 +19,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import kgfl_torch as kgfl
 from kgfl_torch.cli import main
 from kgfl_torch.experiments import closed_loop
+from kgfl_torch.experiments.board import SHORTEST_LINE
 from kgfl_torch.experiments.comparison import Comparison
 from kgfl_torch.plants import Pendulum
 
@@ -73,7 +74,7 @@ def test_tensorboard_has_every_contender_on_one_chart_and_the_shared_figures(com
     for name, result in results.items():
         events = EventAccumulator(str(folder / name)).Reload()
         line = [point.value for point in events.Scalars("1_comparison/2_log10_residual")]
-        assert len(line) >= 3
+        assert len(line) == SHORTEST_LINE  # also for the networks, which stop sooner
         assert 10 ** min(line) == pytest.approx(result["residual"], rel=0.05)
         if name.startswith("mlp"):
             train, validation = (events.Scalars(f"{stage}/loss") for stage in ("train", "val"))
@@ -96,6 +97,15 @@ def test_an_interrupted_comparison_goes_on_without_fitting_again(compared, tmp_p
     monkeypatch.setattr("kgfl_torch.experiments.train.fit", pytest.fail)
     assert main(["compare", str(copy / "config.yaml"), "resume=true"]) == 0
     assert json.loads((copy / "metrics.json").read_text()) == results
+
+
+def test_contenders_share_one_model_based_loop(monkeypatch):
+    monkeypatch.setattr(closed_loop, "SECONDS", 1)
+    plant, contenders = Pendulum(), {"square": kgfl.Hermite(2), "cubic": kgfl.Hermite(3)}
+    result = kgfl.compare(plant.collect(50), contenders, plant=plant, controller={"poles": [-4, -5]})
+    first, second = (outcome.loop for outcome in result.outcomes.values())
+    assert first.model_based is second.model_based is not None
+    assert first.measures["q_t"] > second.measures["q_t"]
 
 
 def test_from_python_the_true_terms_win_and_a_failure_costs_no_other(from_python):
