@@ -11,6 +11,7 @@ import pytest
 import torch
 
 import kgfl_torch as kgfl
+from kgfl_torch.plants import Pendulum
 
 PAGES = Path(__file__).parent / "released_manual"
 FILES = Path(__file__).parent / "model" / "files"
@@ -69,3 +70,17 @@ def test_a_released_file_opens_with_the_users_module(frozen):
 def test_a_released_file_refuses_another_module_of_the_same_class():
     with pytest.raises(kgfl.KGFLError, match="does not give the features"):
         kgfl.load(FILES / "v1-own-module.safetensors", dictionary=Layer(torch.sin))
+
+
+def test_a_released_checkpoint_resumes_from_its_weights_and_its_epoch():
+    """v1-training.ckpt is the first epoch of this very fit, under release 0.1.0."""
+
+    def fit(epochs, seed=0, data=0):
+        solver = kgfl.Training(trainer={"max_epochs": epochs}, resume=FILES / "v1-training.ckpt")
+        return kgfl.fit(Pendulum().collect(60, seed=data), dictionary=kgfl.MLP([8]), solver=solver, seed=seed)
+
+    saved, further = fit(1), fit(3)
+    assert further.diagnosis.residual < saved.diagnosis.residual < 0.01
+    assert fit(3, seed=1).diagnosis.residual == pytest.approx(further.diagnosis.residual)  # no new weights
+    with pytest.raises(kgfl.KGFLError, match=r"from kgfl_torch 0\.1\.0"):
+        fit(3, data=1)

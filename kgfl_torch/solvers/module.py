@@ -106,8 +106,16 @@ class VariableProjection(lightning.LightningModule):
         checkpoint["problem"] = self.fingerprint
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if released := "transform.K" in checkpoint.get("state_dict", ()):
+            migrate(checkpoint)
         ours, theirs = self.fingerprint, checkpoint.get("problem", ())
         if len(ours) != len(theirs) or not all(map(partial(math.isclose, rel_tol=1e-6), ours, theirs)):
+            if released:
+                raise KGFLError(
+                    "The checkpoint is from kgfl_torch 0.1.0. Either the data or the dictionary has changed, "
+                    "or this release chooses other windows, terms or a drift for them. Finish the run under "
+                    "0.1.0, whose model file opens here, or start anew."
+                )
             raise KGFLError(
                 "The checkpoint comes from other data or another dictionary. Resume with those that the "
                 "training began with, or start anew."
@@ -168,6 +176,16 @@ class VariableProjection(lightning.LightningModule):
         if judge:  # D(x) cannot settle while its drift still gains
             reached = torch.stack([part.best_residual for part in self.parts]).log().mean()
             self.log(PROGRESS, reached, logger=False, **settings)
+
+
+def migrate(checkpoint: dict[str, Any]) -> None:
+    """Keep the weights and the epoch of a checkpoint of release 0.1.0. L-BFGS and stopping start afresh."""
+    old, fingerprint = checkpoint["state_dict"], checkpoint["problem"]
+    state = {"main." * name.startswith("transform.") + name: value for name, value in old.items()}
+    state["main.best_residual"] = torch.full_like(state.pop("best_residual"), torch.inf)
+    callbacks = {name: kept for name, kept in checkpoint.get("callbacks", {}).items() if "Stop" not in name}
+    checkpoint.update(state_dict=state, optimizer_states=[], callbacks=callbacks, stopped=False)
+    checkpoint["problem"] = [*fingerprint[:-3], 1, *fingerprint[-3:]]  # it trained one part at a time
 
 
 def check_trainer(trainer: lightning.Trainer) -> None:
