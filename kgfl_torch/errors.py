@@ -19,6 +19,11 @@ class KGFLWarning(UserWarning):
     """A result that came with a doubt. The message names the cause and the remedy."""
 
 
+def percent(share: float, digits: int = 2) -> str:
+    """For a message. Plain rounding to two digits would write 100 as 1e+02."""
+    return f"{float(f'{100 * share:.{digits}g}'):g} %"
+
+
 def check_choice(option: str, value: object, choices: Collection[str]) -> None:
     """Refuse a value that is not among the choices, and list them."""
     if not isinstance(value, str) or value not in choices:

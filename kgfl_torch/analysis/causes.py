@@ -10,6 +10,7 @@ from kgfl_torch.analysis.geometry import controllability_rank, involutivity_defe
 from kgfl_torch.data.dataset import Dataset
 from kgfl_torch.data.windows import taper
 from kgfl_torch.dictionaries.base import Space
+from kgfl_torch.errors import percent
 from kgfl_torch.identification.plant import INSEPARABLE, Identification
 from kgfl_torch.identification.sample import Sample
 from kgfl_torch.model.diagnosis import Finding
@@ -140,7 +141,7 @@ def unrepresented(held_out: float, overall: float | None) -> Iterator[Finding]:
     if overall is not None and overall > max(POOR, 3 * held_out):
         yield Finding(
             "unrepresented",
-            f"The residual is {100 * overall:.0f} % over all the data, and {100 * held_out:.2g} % on the "
+            f"The residual is {100 * overall:.0f} % over all the data, and {percent(held_out)} on the "
             "held-out part, so some of the data shows behaviour that the rest does not. Fit the liveliest "
             "part alone, or look for a faulty run.",
         )
@@ -167,9 +168,9 @@ def singular(label: str, matrices: Tensor, x: Tensor, space: Space) -> Iterator[
         nearest = x[unsafe][distance[unsafe].argmin()]
         yield Finding(
             "singular",
-            f"{label} becomes singular inside the data: {100 * unsafe.double().mean():.2g} % of the samples "
-            f"lie at or beyond that, the nearest at {named(space.names, nearest.tolist())}. Keep the loop "
-            "on the operating point's side.",
+            f"{label} becomes singular inside the data: {percent(unsafe.double().mean().item())} of the "
+            f"samples lie at or beyond that, the nearest at {named(space.names, nearest.tolist())}. Keep the "
+            "loop on the operating point's side.",
         )
 
 

@@ -12,7 +12,7 @@ from kgfl_torch.data.dataset import not_trajectories
 from kgfl_torch.data.runs import Runs
 from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.dictionaries.formula import derivative_name
-from kgfl_torch.errors import KGFLError
+from kgfl_torch.errors import KGFLError, percent
 from kgfl_torch.model.linearization import Linearization
 from kgfl_torch.model.rate import has_hidden_states
 
@@ -37,7 +37,7 @@ class Validation:
     relative: dict[str, float]
 
     def __repr__(self) -> str:
-        errors = (f"{name}: {self.rmse[name]:.3g} ({100 * self.relative[name]:.3g} %)" for name in self.rmse)
+        errors = (f"{name}: {self.rmse[name]:.3g} ({percent(self.relative[name], 3)})" for name in self.rmse)
         return f"Validation(RMSE of {', '.join(errors)})"
 
 

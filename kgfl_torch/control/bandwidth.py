@@ -14,7 +14,7 @@ from kgfl_torch.control.learned_plant import LinearPlant, design_point, determin
 from kgfl_torch.control.observer_design import SLOWING, UNDAMPED
 from kgfl_torch.control.robustness import SLOWER
 from kgfl_torch.control.sampled_loop import LOUD, QUIET, SampledLoop
-from kgfl_torch.errors import KGFLError
+from kgfl_torch.errors import KGFLError, percent
 from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.linearization import Linearization
 
@@ -112,7 +112,7 @@ def loop_warnings(model: Linearization, loop: SampledLoop) -> Iterator[str]:
     lag = loop.delay.seconds * (not loop.predicts) + loop.delay.dt / 2
     checks = [
         decay_check(loop, f"because the input acts {lag:.3g} s late, through its hold and any delay"),
-        decay_check(loop, f"if zeta is off by {100 * error:.2g} %", zeta=error),
+        decay_check(loop, f"if zeta is off by {percent(error)}", zeta=error),
         lag_check(model, loop),
         noise_check(loop, LOUD),
     ]
@@ -134,8 +134,8 @@ def choose_bandwidth(
             noise_check(loop, QUIET),
             zero_check(model, loop),
             singularity_check(model, loop, ranges),
-            decay_check(loop, f"if zeta is off by {100 * error:.2g} %", zeta=error),
-            decay_check(loop, f"if eta is off by {100 * error:.2g} %", eta=error),
+            decay_check(loop, f"if zeta is off by {percent(error)}", zeta=error),
+            decay_check(loop, f"if eta is off by {percent(error)}", eta=error),
             decay_check(loop, f"if the delay is off by {late * dt:.2g} s", late=late),
             lag_check(model, loop),
         )

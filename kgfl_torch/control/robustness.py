@@ -8,6 +8,7 @@ import torch
 
 from kgfl_torch.control.design import Chains
 from kgfl_torch.control.learned_plant import balancing_input
+from kgfl_torch.errors import percent
 from kgfl_torch.model.lie import jacobian
 from kgfl_torch.model.linearization import Linearization
 
@@ -57,7 +58,7 @@ def robustness_warnings(model: Linearization, chains: Chains, gain: np.ndarray) 
     elif (rate := min(decay(error), decay(-error))) < SLOWER * designed:
         yield (
             "The law cancels dynamics that are much faster than these poles. If zeta is off by "
-            f"{100 * error:.2g} %, the loop {outcome(rate)}. Choose faster poles."
+            f"{percent(error)}, the loop {outcome(rate)}. Choose faster poles."
         )
 
 

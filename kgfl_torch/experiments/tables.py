@@ -5,6 +5,8 @@ import math
 from pathlib import Path
 from typing import Any
 
+from kgfl_torch import errors
+
 Row = dict[str, Any]
 
 
@@ -27,7 +29,7 @@ def cell(value: Any) -> str:
 def percent(share: float) -> str:
     if not math.isfinite(share):
         return "-" if math.isnan(share) else "diverged"
-    return f"{float(f'{100 * share:.3g}'):g} %" if share < 9.99 else "over 1000 %"
+    return errors.percent(share, 3) if share < 9.99 else "over 1000 %"
 
 
 def write_json(path: Path, content: Any) -> None:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from kgfl_torch.errors import percent
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -34,5 +36,5 @@ class Diagnosis:
         return self.choices + [finding.text for finding in self.findings if not finding.warning]
 
     def __str__(self) -> str:
-        lines = [f"Held-out residual: {100 * self.residual:.3g} %", *self.notes]
+        lines = [f"Held-out residual: {percent(self.residual, 3)}", *self.notes]
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])

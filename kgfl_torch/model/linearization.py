@@ -11,7 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from kgfl_torch.errors import KGFLError, checked_keywords
+from kgfl_torch.errors import KGFLError, checked_keywords, percent
 from kgfl_torch.model.arrays import as_tensor, disturbances, in_kind
 from kgfl_torch.model.brunovsky import brunovsky
 from kgfl_torch.model.diagnosis import Diagnosis
@@ -95,7 +95,7 @@ class Linearization(nn.Module):
             "relative degree": ", ".join(map(str, self.relative_degree)),
             "operating point": point,
             "terms": f"{len(features.names)}, with z in the {self.transform.form} form",
-            "held-out residual": f"{100 * self.diagnosis.residual:.3g} %",
+            "held-out residual": percent(self.diagnosis.residual, 3),
             "warnings": f"{warnings}, in .diagnosis" if warnings else "none",
         }
         return "\n".join(["Linearization(", *(f"  {key}: {value}" for key, value in rows.items()), ")"])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import kgfl_torch as kgfl
+from kgfl_torch.errors import percent
 
 CAUSES = [
     "not controllable",
@@ -104,3 +105,7 @@ def test_the_residual_comes_from_runs_that_the_fit_did_not_see(record, pendulum)
     data = kgfl.Trajectories(x + 1e-3 * np.random.default_rng(1).normal(size=x.shape), u, dt=0.01)
     dense = kgfl.fit(data, dictionary=kgfl.Hermite(5), sparse=False)
     assert dense.diagnosis.residual > 3 * kgfl.fit(data).diagnosis.residual
+
+
+def test_a_large_percentage_is_written_out():
+    assert [percent(share) for share in (0.0123, 0.997, 12.34)] == ["1.2 %", "100 %", "1200 %"]
