@@ -120,7 +120,8 @@ def _on_the_plant(model: Linearization, options: Options, chains: Chains, limits
 
     notes = []
     if bandwidth == "auto":
-        bandwidth, why = choose_bandwidth(model, dt, limits, lambda bandwidth: design_at(bandwidth).loop)
+        lag = 0.0 if options.predicts else delay.seconds
+        bandwidth, why = choose_bandwidth(model, dt, limits, lambda bandwidth: design_at(bandwidth).loop, lag)
         notes.append(why)
     loop, speeds, unstable = design_at(bandwidth)
     warnings = list(loop_warnings(model, loop))

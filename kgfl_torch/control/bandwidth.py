@@ -120,12 +120,19 @@ def loop_warnings(model: Linearization, loop: SampledLoop) -> Iterator[str]:
 
 
 def choose_bandwidth(
-    model: Linearization, dt: float, limits: np.ndarray, loop_at: Callable[[float], SampledLoop]
+    model: Linearization,
+    dt: float,
+    limits: np.ndarray,
+    loop_at: Callable[[float], SampledLoop],
+    lag: float = 0.0,
 ) -> tuple[float, str]:
-    """Of the bandwidths that pass every check, the nearest to what the plant's speed calls for; and why."""
+    """Of the bandwidths that pass every check, the nearest to what the plant's speed calls for; and why.
+
+    `lag` is a delay that the law does not predict over, in seconds.
+    """
     ranges = chain_ranges(model, np.ptp(limits, axis=0))
     wanted, reason = wanted_bandwidth(model, ranges)
-    speed, error = min(wanted, FASTEST / dt), MARGIN + model_error(model)
+    speed, error = min(wanted, FASTEST / (dt + lag)), MARGIN + model_error(model)
 
     def hardest(bandwidth: float) -> Check:
         loop = loop_at(bandwidth)
@@ -151,7 +158,7 @@ def choose_bandwidth(
     first, best = next(iter(checks)), min(checks, key=lambda bandwidth: checks[bandwidth].strain)
     why = [f"{reason}, which calls for a bandwidth of {wanted:.3g} rad/s."]
     if speed < wanted:
-        why.append(f"Samples {dt:.3g} s apart allow {first:g} rad/s.")
+        why.append(f"Samples {dt:.3g} s apart{' and the delay' * bool(lag)} allow {first:g} rad/s.")
     if best != first:
         why.append(f"At {first:g} rad/s {checks[first].finding}.")
     if checks[best].strain > 1:

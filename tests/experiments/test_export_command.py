@@ -107,6 +107,18 @@ def test_a_model_that_needs_a_memory_gets_the_whole_controller(export, source, n
     assert_exported(kgfl.load(source.get("model", "model.safetensors")).controller(bandwidth="auto"))
 
 
+def test_a_delay_far_beyond_the_plants_pace_needs_no_memory_if_slow_poles_bear_it(export):
+    dt, rng = 0.002, np.random.default_rng(0)
+    u, start = rng.uniform(-1, 1, (100, 30)), rng.uniform(-1, 1, (2, 100, 1))
+    speed = start[0] + np.c_[np.zeros(100), 100 * dt * u].cumsum(1)  # of a light mass
+    position = 0.02 * start[1] + np.c_[np.zeros(100), dt * (speed[:, 1:] + speed[:, :-1]) / 2].cumsum(1)
+    mass = kgfl.fit(kgfl.Trajectories(x=np.stack([position, speed], -1), u=u[..., None], dt=dt))
+    mass.signals = replace(mass.signals, delay=80)
+    mass.save("mass.safetensors")
+    export(model="mass.safetensors")
+    assert PLAIN in Path("law.h").read_text()
+
+
 def test_a_bandwidth_that_is_given_brings_the_whole_controller(export, pendulum):
     export("controller.bandwidth=auto")
     assert_exported(pendulum.controller(bandwidth="auto"))
