@@ -35,7 +35,7 @@ def choose_extension(sample: Sample, plant: Identification, outputs: RowForm) ->
         states = np.c_[x, held]
         if (found := with_degrees(trial, plant, outputs, states)) is None:
             return None
-        eta = input_map(found, plant, outputs, states)[1]
+        eta = firm_input_map(found, plant, outputs, states)[1]
         sizes = gain_sizes(eta, integrated=counts > 0)
         if not (early := dependent_rows(eta / sizes)).size:
             return started(found, plant, outputs, eta / sizes, sizes) if counts.any() else None
@@ -55,12 +55,23 @@ def with_degrees(
 ) -> Extension | None:
     """With each chain as long as it takes for some w to appear. None if the states do not suffice."""
     while sum(extension.degrees) <= states.shape[1]:
-        zeta, eta = input_map(extension, plant, outputs, states)
+        zeta, eta = firm_input_map(extension, plant, outputs, states)
         absent = root_mean_square(eta) <= NEGLIGIBLE * root_mean_square(zeta[..., None])
         if not absent.any():
             return extension
         extension = replace(extension, degrees=tuple((extension.degrees + absent).tolist()))
     return None
+
+
+def firm_input_map(
+    extension: Extension, plant: Identification, outputs: RowForm, states: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Without the inputs whose gains all vanish at the operating point, since no law could rest on them."""
+    resting = states.copy()
+    resting[:, : len(plant.rows)] = plant.operating_point
+    zeta, eta = input_map(extension, plant, outputs, np.r_[states, resting])
+    (zeta, _), (eta, at_rest) = np.split(zeta, 2), np.split(eta, 2)
+    return zeta, eta * (np.square(at_rest).mean(0) > NEGLIGIBLE**2 * np.square(eta).mean(0)).any(0)
 
 
 def input_map(
