@@ -51,11 +51,11 @@ def _simulate(
     if (plant := experiment.plant) is None:
         return None
     model, bandwidth = controller.model, controller.bandwidth
-    observed = bool(options.get("observer", bandwidth and model.signals.output_only))
+    observed = model.signals.output_only and bool(options.get("observer", bandwidth))
     if model.signals.output_only and not observed and model.relative_degree != plant.relative_degree:
         return None  # the plant cannot supply these derivatives of y
     sense = plant.h if observed else plant.z if model.signals.output_only else lambda x: x
-    sampled = bandwidth or observed or options.get("integral") or "dt" in options
+    sampled = bandwidth or options.get("observer") or options.get("integral") or "dt" in options
     dt = options.get("dt", model.signals.dt) if sampled else 0.01
     seconds = max(SECONDS, TIME_CONSTANTS / bandwidth) if bandwidth else SECONDS
     steps, starts = min(max(1, round(seconds / dt)), 10_000), plant.starts()

@@ -96,7 +96,7 @@ class Controller:
     integral: bool | None = option(None, "true adds integral action, and takes one more pole a chain")
     dt: float | None = option(None, "design for an input that is held this long")
     limits: Any = option(None, "[low,high]")
-    observer: Any = option(None, "true or a bandwidth: run a model of y alone on samples of y")
+    observer: Any = option(None, "true or a bandwidth: run on samples of y alone, or filter x")
 
 
 @dataclass
