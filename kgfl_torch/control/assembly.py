@@ -55,10 +55,12 @@ def assemble(model: Linearization, options: Options) -> tuple[Law, float | None,
     inversion = Inversion.of(plant, spread_over_data(plant))
     if model.extension:
         integrators = Integrators(model.extension, whole.transform, options.dt or model.signals.dt)
-        design = _on_the_plant(plant, options, chains, input_limits(None, len(model.input_names)))
-        design = design._replace(estimator=Estimator(model.state_names), notes=[*design.notes, EXTENDED])
-    elif options.bandwidth or (options.observer and has_hidden_states(model)):
-        design = _on_the_plant(model, options, chains, limits)
+        design = _on_the_plant(plant, model, options, chains, input_limits(None, len(model.input_names)))
+        design.notes.append(EXTENDED)
+    elif options.bandwidth or (
+        options.observer and (has_hidden_states(model) or not model.signals.output_only)
+    ):
+        design = _on_the_plant(model, model, options, chains, limits)
     else:
         design = _on_the_chains(model, options, chains, periods)
     predictor = Predictor(design.delay if options.bandwidth and options.predicts else Delay(), periods)
@@ -97,13 +99,19 @@ def _on_the_chains(model: Linearization, options: Options, chains: Chains, perio
     return Design(gain, None, observer, delay, [_observer_note(np.array(speed))], noisy + warnings)
 
 
-def _on_the_plant(model: Linearization, options: Options, chains: Chains, limits: np.ndarray) -> Design:
-    """A design on the whole learned plant, with its delay, its hidden states and its sensors' noise."""
+def _on_the_plant(
+    model: Linearization, logged: Linearization, options: Options, chains: Chains, limits: np.ndarray
+) -> Design:
+    """A design on the whole learned plant, with its delay, its hidden states and its sensors' noise.
+
+    `logged` is the same model before any dynamic extension, whose integrators need no estimate.
+    """
     dt, n, bandwidth = chains.dt or model.signals.dt, len(model.state_names), options.bandwidth
     plant, delay = LinearPlant.at(model, design_point(model)), Delay.of(model, dt)
     places = list(model.measured if options.observer else range(n))
-    loads = chains.tails * (chains.integral and not model.approximate)  # they need an x that starts with z
-    observers = ObserverDesign.of(model, dt, loads) if options.observer else None
+    starts_with_z = model.signals.output_only and not model.approximate
+    loads = chains.tails * (chains.integral and starts_with_z)
+    observers = ObserverDesign.of(logged, dt, loads) if options.observer else None
     sensors, noise = np.eye(n)[places], sensor_noise(model)[places]
     span = np.ptp(model.input_range.cpu().numpy(), axis=0)
 
@@ -134,7 +142,7 @@ def _on_the_plant(model: Linearization, options: Options, chains: Chains, limits
             f"The observer would diverge in {100 * unstable:.0f} % of the data's region. Stay near "
             "the operating point, or log more of the state."
         )
-    estimator = observers.observer(loop) if observers else Estimator(model.state_names)
+    estimator = observers.observer(loop) if observers else Estimator(logged.state_names)
     return Design(loop.gain, bandwidth, estimator, delay, notes, warnings)
 
 
@@ -152,4 +160,4 @@ def _outer_loop_note(options: Options, degrees: tuple[int, ...], bandwidth: floa
 
 def _observer_note(bandwidths: np.ndarray) -> str:
     speeds = ", ".join(f"{speed:.3g}" for speed in bandwidths.flat)
-    return f"An observer estimates the state from y, at a bandwidth of {speeds} rad/s."
+    return f"An observer estimates the state, at a bandwidth of {speeds} rad/s."

@@ -212,7 +212,11 @@ def _constants(law: Law) -> dict[str, Any]:
     lead = law.predictor.delay.seconds
     return {
         "STATES": len(law.model.state_names),
-        **({"SENSORS": f"{len(law.estimator.names)} /* entries of y */"} if law.estimator.cells else {}),
+        **(
+            {"SENSORS": f"{len(law.estimator.names)} /* entries of y */"}
+            if law.estimator.symbol == "y"
+            else {}
+        ),
         "INPUTS": len(law.model.input_names),
         **({"DISTURBANCES": len(law.disturbance_names)} if law.feedforward else {}),
         "REFERENCE_SIZE": len(law.outer_loop.setpoint),

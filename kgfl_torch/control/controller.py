@@ -48,7 +48,7 @@ class Controller(nn.Module):
         dt: The time for which each input is held. By default the law is continuous, or if it has a memory,
             sampled as the data was.
         limits: (low, high), each a number or one for each input.
-        observer: True, or a bandwidth in rad/s, to run a model fitted from y alone on samples of y.
+        observer: True, or a bandwidth in rad/s, to run on samples of y alone, or to filter a noisy x.
     """
 
     @checked_keywords

@@ -5,10 +5,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import torch
-from scipy.linalg import expm, solve_discrete_are
+from scipy.linalg import block_diag, expm, solve_discrete_are
 
 from kgfl_torch.control.learned_plant import LinearPlant, data_box, design_point, plant_rate, states_in_data
-from kgfl_torch.control.parts.estimator import Observer
+from kgfl_torch.control.parts.estimator import Filter, Observer
 from kgfl_torch.control.parts.limits import Limits
 from kgfl_torch.control.sampled_loop import QUIET, SampledLoop
 from kgfl_torch.errors import KGFLError
@@ -35,6 +35,7 @@ class ObserverDesign:
     """What the design needs of a model, whatever the loop."""
 
     model: Linearization
+    plant: LinearPlant  # at the design point
     dt: float
     chains: list[range]  # each measured state with its derivatives
     rates: np.ndarray  # the spread of each state's rate, or 0 where that rate is just the next state
@@ -55,7 +56,8 @@ class ObserverDesign:
         # A state that the model holds still may drift all the same, however slowly.
         spreads = np.maximum(spreads, UNDAMPED * x.std(0) * (spreads / x.std(0)).max())
         flows = expm(dt * LinearPlant.at(model, x).with_loads(loads).A)
-        return cls(model, dt, chains, np.where(integrates, 0, spreads), loads, flows)
+        plant = LinearPlant.at(model, design_point(model))
+        return cls(model, plant, dt, chains, np.where(integrates, 0, spreads), loads, flows)
 
     def tune(self, loop: SampledLoop, bandwidth: float | None) -> Tuned:
         """The boldest correction of the hidden states that is quiet, and converges all over the data.
@@ -71,10 +73,11 @@ class ObserverDesign:
 
     def observer(self, loop: SampledLoop) -> Observer:
         model, places, point = self.model, self.model.measured, design_point(self.model)
-        space, (n, m) = model.transform.features.space, loop.plant.B.shape
+        space, (n, m) = model.transform.features.space, self.plant.B.shape
         # The equilibrium that goes with given measured states: A dx + B du = 0, by least squares.
-        sizes, free = np.r_[space.scale, loop.input_range], np.delete(np.arange(n + m), places)
-        slopes = np.hstack([loop.plant.A, loop.plant.B]) * sizes / sizes[:n, None]
+        sizes = np.r_[space.scale, np.ptp(model.input_range.cpu().numpy(), axis=0)]
+        free = np.delete(np.arange(n + m), places)
+        slopes = np.hstack([self.plant.A, self.plant.B]) * sizes / sizes[:n, None]
         moves = np.zeros((n + m, len(places)))
         moves[free] = -np.linalg.pinv(slopes[:, free], rtol=1e-6) @ slopes[:, places]
         moves = (moves * sizes[:, None] / sizes[list(places)])[:n]
@@ -82,19 +85,25 @@ class ObserverDesign:
         derivatives = [k for chain in self.chains for k in chain[1:]]
         rest[derivatives], bounds[:, derivatives] = 0, [[-np.inf], [np.inf]]
         names, periods = tuple(model.state_names[k] for k in places), [space.periods[k] for k in places]
-        return Observer(names, places, np.asarray(loop.observer), periods, rest, Limits(*bounds.tolist()))
+        gain = np.asarray(loop.observer)[: n + len(self.loads), : len(places)]
+        kind = Observer if model.signals.output_only else Filter
+        return kind(names, places, gain, periods, rest, Limits(*bounds.tolist()))
 
     def _quietened(self, loop: SampledLoop, bandwidth: float | None, share: float) -> Tuned:
         """From the fastest observer that is of use, slow the loudest sensor until the inputs are quiet."""
         slowest = SLOWEST * loop.speed
         # Beyond one radian a sample the estimate is hardly faster, and far noisier.
-        fastest = min(OBSERVER_LEAD * max(loop.speed, float(loop.plant.speed)), max(1 / self.dt, slowest))
+        fastest = min(OBSERVER_LEAD * max(loop.speed, float(self.plant.speed)), max(1 / self.dt, slowest))
         first = design = self._kalman(loop, np.full(len(self.chains), bandwidth or fastest), share)
-        while bandwidth is None and (noise := design.loop.input_noise()).sum(0).max() > QUIET**2:
-            bandwidths, loudest = design.bandwidths.copy(), noise[:, noise.sum(0).argmax()].argmax()
-            bandwidths[loudest] /= SLOWING
+        while bandwidth is None:
+            bandwidths, noise = design.bandwidths.copy(), design.loop.input_noise()[: len(self.chains)]
+            loudness = noise[:, noise.sum(0) > QUIET**2].max(1, initial=0.0)
+            loudness[bandwidths < SLOWING * slowest] = 0
+            if loudness.max() <= QUIET**2 / len(loudness):  # none that can be slowed is over its share
+                break
+            bandwidths[loudness.argmax()] /= SLOWING
             slower = self._kalman(loop, bandwidths, share)
-            if bandwidths[loudest] < slowest or slower.unstable > first.unstable + CORNERS:
+            if slower.unstable > first.unstable + CORNERS:
                 break
             design = slower
         return design
@@ -114,11 +123,11 @@ class ObserverDesign:
         # A load that wanders by s a second adds a pole at s / (the doubt of the rate on which it acts).
         speeds = np.minimum(LOAD_LEAD * loop.speed, bandwidths[: len(self.loads)] / SLOWEST)
         process, scale = np.r_[process, speeds * self.rates[self.loads]], np.r_[scale, self.rates[self.loads]]
-        flow, held = loop.plant.with_loads(self.loads).flow(self.dt)
+        flow, held = self.plant.with_loads(self.loads).flow(self.dt)
         # The leak lets an undamped mode that no sensor sees go uncorrected.
         flow = flow * scale / scale[:, None] * np.exp(-UNDAMPED * loop.speed * self.dt)
         entry, eye = held * process / scale[:, None], np.eye(len(sensor))
-        C = np.pad(loop.sensors, ((0, 0), (0, len(self.loads))))
+        C = np.eye(len(flow))[list(self.model.measured)]
         try:
             covariance = solve_discrete_are(flow.T, C.T, entry @ entry.T, eye)
         except (np.linalg.LinAlgError, ValueError):
@@ -129,4 +138,5 @@ class ObserverDesign:
         gain = np.linalg.solve(C @ covariance @ C.T + eye, C @ covariance).T * scale[:, None] / sensor
         errors = np.nan_to_num(self.flows - gain @ C @ self.flows)
         grows = abs(np.linalg.eigvals(errors)).max(-1) > np.exp(UNDAMPED * loop.speed * self.dt)
-        return Tuned(replace(loop, observer=gain), bandwidths, float(grows.mean()))
+        known = np.eye(len(loop.sensors) - len(C))  # the integrators of a dynamic extension
+        return Tuned(replace(loop, observer=block_diag(gain, known)), bandwidths, float(grows.mean()))

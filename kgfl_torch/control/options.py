@@ -44,11 +44,6 @@ class Options:
         if not isinstance(integral, bool):
             raise KGFLError(f"integral must be True or False, not {integral!r}. The poles or Q set its gain.")
         observer = (ready and model.signals.output_only) if self.observer is None else self.observer
-        if observer is not False and not model.signals.output_only:
-            raise KGFLError(
-                f"The observer needs a model fitted from y alone, but this one takes the states "
-                f"{', '.join(model.state_names)}. Fit on Trajectories(y=..., u=...), or leave out observer."
-            )
         if not isinstance(observer, bool):
             observer = positive("The observer's bandwidth", observer)
         dt = model.signals.dt if ready or integral or observer or model.extension else None

@@ -75,7 +75,7 @@ def test_the_observers_error_has_its_poles_at_the_bandwidth():
         ({"Q": 1, "setpoint": [0.5, 0.5]}, "not an equilibrium"),
         ({"Q": 1, "setpoint": [np.nan, 0]}, "finite"),
         ({"Q": 1, "setpoint": [1, 0, 0]}, "x1, x2"),
-        ({"Q": 1, "observer": True}, "from y alone"),
+        ({"Q": 1, "observer": -1}, "positive"),
         ({"Q": 1, "limit": 2}, "Unknown option 'limit'.*limits"),
     ],
 )

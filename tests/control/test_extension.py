@@ -112,3 +112,30 @@ def test_simulations_on_the_extended_plant(drone):
     controller = drone.controller(bandwidth="auto", setpoint=[0.3, -0.2])
     assert kgfl.rehearse(controller, runs=1).y[0, -1] == pytest.approx([0.3, -0.2], abs=1e-3)
     assert region_of_attraction(drone.controller(poles=[[-4] * 4] * 2), points=2, duration=5).converged.all()
+
+
+def test_a_filter_leaves_the_integrators_alone(drone, run_loop, compiled):
+    def run(law):
+        rng = np.random.default_rng(0)
+        noisy = lambda x, t: law(x + rng.normal(0, 0.01, 6), d=[0.7])  # noqa: E731
+        return run_loop(lambda x, u: hover(*x, *u, 0.7), noisy, [0] * 6, 700)
+
+    filtered, raw = (drone.controller(bandwidth=3, setpoint=[0.5, 1], observer=o) for o in (10, False))
+    x, u = run(compiled(filtered))
+    assert run(filtered)[1] == pytest.approx(u, abs=1e-9)
+    assert x[-1, :2] == pytest.approx([0.5, 1], abs=0.02)
+    assert np.diff(u[500:, 1]).std() < np.diff(run(raw)[1][500:, 1]).std() / 2
+
+
+def test_a_gain_that_vanishes_at_rest_gets_no_integrator(record, run_loop):
+    def flapping(*signals):
+        rates, (tilt, spin, torque) = list(hover(*signals)), (signals[k] for k in (2, 5, 7))
+        rates[2] = spin + 0.5 * tilt * spin * torque
+        return rates
+
+    x, u = record(flapping, [-1] * 6, [1] * 6, 100, 20, std=[2, 1], hold=4)
+    model = kgfl.fit(kgfl.Trajectories(x, u, y=x[..., :2], dt=0.01))
+    assert (model.relative_degree, model.extension.integrators) == ((4, 4), (2, 0))
+    controller = model.controller(bandwidth=3, setpoint=[0.5, 1.0])
+    x, _ = run_loop(lambda x, u: flapping(*x, *u), lambda x, t: controller(x), [0] * 6, 600)
+    assert x[-1, :2] == pytest.approx([0.5, 1], abs=2e-3)

@@ -159,3 +159,20 @@ def test_tensors_give_the_same_inputs_and_their_gradients(joint_model, late):
 
     np.testing.assert_allclose(torch.stack(run(samples)).detach(), run(samples.tolist()), atol=1e-10)
     assert torch.autograd.gradcheck(lambda samples: run(samples)[-1], samples)
+
+
+@pytest.mark.parametrize("design", [{"bandwidth": 4}, {"poles": [[-4, -4], [-4]], "dt": 0.01}])
+def test_a_filter_quietens_a_noisy_state_in_python_and_in_c(two_inputs, compiled, run_loop, design):
+    def rate(x, u):
+        v = np.array([[2 + np.cos(x[0]), x[2] / 2], [0.3, 1]]) @ u + [np.sin(x[0]) + x[2], x[0] * x[1] - 1]
+        return [x[1] + x[0] ** 2, v[0] - 2 * x[0] * (x[1] + x[0] ** 2), v[1]]
+
+    def run(law):
+        rng = np.random.default_rng(0)
+        return run_loop(rate, lambda x, t: law(x + rng.normal(0, 0.02, 3)), [0.5, 0, -0.5], 500)
+
+    filtered = two_inputs.controller(**design, observer=10)
+    (x, u), (_, raw) = run(compiled(filtered)), run(two_inputs.controller(**design))
+    np.testing.assert_allclose(u, run(filtered)[1], rtol=0, atol=1e-9)
+    assert abs(x[300:, [0, 2]]).max() < 0.02
+    assert (u[300:].std(0) < raw[300:].std(0) / 2).all()

@@ -93,6 +93,14 @@ class Observer(Estimator):
 
 
 @dataclass(frozen=True)
+class Filter(Observer):
+    """For a state that is measured whole, but with noise."""
+
+    symbol = "x"
+    outputs = Estimator.outputs
+
+
+@dataclass(frozen=True)
 class ChainObserver(Observer):
     """For the state [y, y', ...] alone, which it predicts as chains of integrators under a v that is held."""
 
