@@ -47,6 +47,16 @@ def test_a_smooth_reference_is_followed_without_the_lag_of_a_step(pendulum, run_
     np.testing.assert_allclose(x[:, 0], np.sin(0.01 * np.arange(501)), atol=1e-3)
 
 
+def test_a_first_order_loop_takes_no_bend_of_its_reference_for_a_jump(exact_model, run_loop):
+    model = exact_model((1,), ["x1"], ["0*x1"], ["1"], n=1)
+
+    def run(controller):
+        return run_loop(lambda x, u: u, lambda x, t: controller(x, [np.sin(t), np.cos(t)]), [0], 500)[0]
+
+    unweighted = model.controller([-4, -4], integral=True)
+    np.testing.assert_allclose(run(model.controller(bandwidth=4)), run(unweighted), atol=1e-5)
+
+
 def test_one_number_is_no_set_point_for_a_model_without_outputs(van_der_pol):
     with pytest.raises(KGFLError, match=r"named no outputs.*x1, x2"):
         van_der_pol.controller(bandwidth=3, setpoint=0.5)

@@ -42,20 +42,26 @@ class Weighting:
     def credit(
         self, program: Program, outputs: Sequence[Expr], reference: Sequence[Expr], memory: Memory
     ) -> Memory:
-        """The integrals after any jump, and where the reference is heading. It starts from the outputs."""
-        (expected,) = self._expected.read(program, memory, outputs)
+        """The integrals after any jump, and where the reference is heading. It starts from the outputs.
+
+        Two samples' references are compared midway, where their Taylor series' errors largely cancel.
+        """
         wanted = [reference[chain] for chain in chain_slices([r + 1 for r in self.chains.degrees])]
+        behind, ahead = ([self._moved(program, own, share) for own in wanted] for share in (-0.5, 0.5))
+        first = [y + back - own[0] for y, back, own in zip(outputs, behind, wanted, strict=True)]
+        (expected,) = self._expected.read(program, memory, first)
         jumps = [
-            program.let(wrapped(program.let(now[0] - before), 0, period))
-            for now, before, period in zip(wanted, expected, self.periods, strict=True)
+            program.let(wrapped(program.let(now - before), 0, period))
+            for now, before, period in zip(behind, expected, self.periods, strict=True)
         ]
         rows = zip(memory["integral"], self.lag.tolist(), strict=True)
-        taylor = [(self.chains.dt or 0) ** k / math.factorial(k) for k in range(max(map(len, wanted)))]
-        return {
-            "integral": [program.dot([1, *row], [integral, *jumps]) for integral, row in rows],
-            **self._expected.update([[program.dot(taylor[: len(now)], now) for now in wanted]]),
-        }
+        integrals = [program.dot([1, *row], [integral, *jumps]) for integral, row in rows]
+        return {"integral": integrals, **self._expected.update([ahead])}
+
+    def _moved(self, program: Program, derivatives: Sequence[Expr], samples: float) -> Expr:
+        seconds = samples * (self.chains.dt or 0.0)
+        return program.dot([seconds**k / math.factorial(k) for k in range(len(derivatives))], derivatives)
 
     @property
     def _expected(self) -> History:
-        return History("expected", 1, len(self.periods), "of the outputs' references at the next sample")
+        return History("expected", 1, len(self.periods), "of the outputs' references half a sample on")
