@@ -12,6 +12,7 @@ from kgfl_torch.identification.sample import Sample, centred
 from kgfl_torch.options import Options
 
 STARTS = 7  # states from which an equilibrium is sought, if none is near the first guess
+EDGE = 0.02  # of the data's width: a plant that leaves rest to one side only has it on the edge, or just past
 ROUNDING = 1e-9  # of the data's width
 
 
@@ -42,10 +43,10 @@ def rest_near(guess: np.ndarray, linearizer: Linearizer, states: Tensor) -> np.n
     """The guess if it is at rest or if nothing in the data is, and otherwise an equilibrium in the data."""
     if linearizer.at(guess).at_rest:
         return guess
-    low, high = states.amin(0).numpy(), states.amax(0).numpy()
+    low, high = np.minimum(states.amin(0).numpy(), guess), np.maximum(states.amax(0).numpy(), guess)
     typical = states[torch.linspace(0, len(states) - 1, STARTS).long()].numpy()
     for start in (guess, states.median(0).values.numpy(), *typical):
         rest = linearizer.nearest_rest(start)
-        if rest is not None and (low <= rest).all() and (rest <= high).all():
+        if rest is not None and (abs(rest - rest.clip(low, high)) <= EDGE * (high - low)).all():
             return np.where(np.abs(rest) < ROUNDING * (high - low), 0.0, rest)
     return guess
