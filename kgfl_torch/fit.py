@@ -156,8 +156,7 @@ def formulate(data: Trajectories | Sequence[Trajectories], options: Options) -> 
     if worth_refining(sample, plant, options):
         refined = refine(dataset, sample, plant, options)
     check_inputs_act(plant.acting | (refined is not None and refined.acting), dataset.input_names, plant)
-    # With every state logged and no noise, the Brunovsky residual of the log itself is the best there is.
-    if refined and (refined.curve or sample.sampling.window > 1 or not dataset.state_names):
+    if refined and refined.improves_on(sample):
         logged, (sample, plant) = refined.sample, denoised(refined, plant, options)
 
     LOG.info("Choosing the terms of z, zeta and eta")

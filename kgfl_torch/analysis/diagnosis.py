@@ -117,7 +117,7 @@ def choices(stages: Formulation, extent: Extent) -> Iterator[str]:
         target = (
             "free runs"
             if math.isinf(horizon)
-            else f"predictions {counted(max(1, round(horizon)), 'sample')} ahead"
+            else f"predictions {counted(horizon, 'sample')} ahead"
         )
         yield f"The fit was refined on its {target}."
     yield from extent.notes

@@ -6,13 +6,12 @@ import numpy as np
 
 from kgfl_torch.identification.plant import Identification
 from kgfl_torch.model.diagnosis import Finding
+from kgfl_torch.refinement.leftovers import LEAST_GAIN, RECURRING
 from kgfl_torch.refinement.result import Refinement
 
 MATTERS = 0.2  # of the inputs' effect on the rates. Feedback with integral action absorbs less.
 LAG_MATTERS = 0.05  # of the same. A missing state also costs phase, which no integrator gives back.
 NEGLIGIBLE = 0.002  # of the same
-RECURRING = 0.1  # share of an error that the state forecasts, where chance gives about a tenth of this
-LEAST_GAIN = 0.01  # in the loss, below which a gain may be chance
 CAUSES = {
     "poor_dictionary": (
         "The dictionary is too poor: what is left is a function of the state",
@@ -28,7 +27,7 @@ CAUSES = {
     ),
     "disturbance": (
         "A disturbance acts on the plant: what is left follows neither the state nor the inputs",
-        "A slow one biases the coefficients beyond their errors. Log its source, and use integral action",
+        "Log its source if you can, and use integral action",
     ),
 }
 
@@ -46,6 +45,8 @@ def cause_of_error(refined: Refinement, plant: Identification) -> Finding:
 
 def likeliest_cause(refined: Refinement, share: float) -> str:
     left = refined.leftovers
+    if refined.predictor.loads:  # they were kept only if they stand in for nothing else
+        return "disturbance"
     if refined.exact or share < NEGLIGIBLE:
         return "sensor_noise"
     lacking = left.dynamics - left.colour
@@ -60,13 +61,14 @@ def likeliest_cause(refined: Refinement, share: float) -> str:
 def error_share(refined: Refinement, plant: Identification) -> float:
     """The input that would move the worst sensor as the model's error does, over the inputs' spread.
 
-    It is taken up to the plant's own speed, which is where a controller works.
+    It is taken up to the plant's own speed, which is where a controller works, or past any periodic load.
     """
     prediction, measured = refined.leftovers.prediction, refined.predictor.model_set.measured
     A, B, speed, n = plant.local.A, plant.local.B, plant.speed, len(plant.local.A)
     responses = abs(np.linalg.solve(1j * speed * np.eye(n) - A, np.c_[np.eye(n), B]))[measured] ** 2
     lasting = len(prediction.innovations) / prediction.effective_size  # white noise understates a slow error
-    power = responses[:, :n] @ prediction.predictor.process * lasting * speed / np.pi
+    band = max([speed, *(2 * load.frequency for load in refined.predictor.loads)])
+    power = responses[:, :n] @ prediction.predictor.rate_noise(band) * lasting * band / np.pi
     return float(np.sqrt(power / responses[:, n:].sum(1).clip(1e-300)).max())
 
 
@@ -80,7 +82,7 @@ def modelled_causes(refined: Refinement, inputs: tuple[str, ...]) -> Iterator[Fi
             f"{', '.join(model_set.space.names[-hidden:])}. The controller's observer estimates them.",
             warning=False,
         )
-    for j in np.flatnonzero(refined.predictor.parts.curves.any(1)):
+    for j in np.flatnonzero(refined.predictor.parts.curves.any(1) & refined.sound):
         yield Finding(
             "nonlinear_input",
             f"The input {inputs[j]} does not enter linearly, so eta multiplies model.input_curve(u). "

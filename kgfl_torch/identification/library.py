@@ -37,6 +37,7 @@ class Library:
     laws: list[str]  # roots, ratios and exponentials
     kinks: dict[int, float]  # states that may be velocities, with their values at rest
     bounds: Bounds
+    long_shots: tuple[str, ...] = ()  # sines of states that would be angles of many turns
 
     def dictionaries(self) -> tuple[Dictionary, Dictionary, Dictionary]:
         """For phi, theta and gamma. Friction belongs in theta alone: z and eta must be smooth."""
@@ -44,15 +45,15 @@ class Library:
         smooth = smooth + TamedFunctions(self.laws) if self.laws else smooth
         return smooth, smooth + TamedFunctions(self.friction) if self.friction else smooth, smooth
 
-    def with_steps(self) -> "Library":
-        """With friction that sets in gently, for a search that cannot fit the steepness itself."""
+    def widened(self) -> "Library":
+        """For a search that sees through more noise, but cannot fit a steepness or a frequency itself."""
         scale = self.polynomials.space.scale
         steps = [
             f"tanh({scaled(float(f'{k / scale[i]:.2g}'), i, kink)})"
             for i, kink in self.kinks.items()
             for k in STEP_SIZES
         ]
-        return replace(self, friction=[*self.friction, *steps])
+        return replace(self, waves=[*self.waves, *self.long_shots], friction=[*self.friction, *steps], long_shots=())
 
     def with_derived(self, fields: Fields) -> "Library":
         """With what z and zeta need of these fields. It is the same library if they need nothing."""
@@ -113,9 +114,10 @@ def default_library(auxiliary: AuxiliaryRegression, space: Space, logged: Collec
     positions, kinks = motion(auxiliary, space, logged)
     shapes = Shapes(auxiliary, space, kinks)
     frequencies, steepnesses, rates, offsets = shapes.search(logged)
-    waves = [
-        f"{wave}({scaled(w, i, space.centre[i])})" for i, w in sorted(frequencies) for wave in ("sin", "cos")
-    ]
+    waves, long_shots = (
+        [f"{wave}({scaled(w, i, space.centre[i])})" for i, w in sorted(pairs) for wave in ("sin", "cos")]
+        for pairs in (frequencies, shapes.turning(positions) - frequencies)
+    )
     friction = [f"tanh({scaled(k, i, kinks[i])})" for i, k in sorted(steepnesses)]
     for i, kink in kinks.items():
         friction += [f"sign({scaled(1, i, kink)})", f"({scaled(1, i, kink)})*abs({scaled(1, i, kink)})"]
@@ -135,9 +137,8 @@ def default_library(auxiliary: AuxiliaryRegression, space: Space, logged: Collec
     heads = [f"${i + 1} - ${j + 1}" for i, j in itertools.combinations(amounts, 2)]  # as between two tanks
     laws += [f"sign({head})*sqrt(abs({head}))" for head in heads]
     polynomials = Hermite(order, total_degree=True).bind(space)
-    return Library(
-        polynomials, waves, friction, joints, laws, kinks, bounds_of(x, space, amounts, shapes.positive)
-    )
+    bounds = bounds_of(x, space, amounts, shapes.positive)
+    return Library(polynomials, waves, friction, joints, laws, kinks, bounds, tuple(long_shots))
 
 
 def bounds_of(x: np.ndarray, space: Space, amounts: list[int], positive: np.ndarray) -> Bounds:

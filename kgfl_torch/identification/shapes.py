@@ -71,6 +71,12 @@ class Shapes:
             return [2 * math.pi / period]
         return [unit for unit in (1.0, math.pi / 180) if unit * self._width(i) > BEND]
 
+    def turning(self, logged: Collection[int]) -> Found:
+        """The frequencies at which a state would be an angle of many turns, whose sine the log resolves."""
+        steps = self.windows.rate(self.windows.x).abs().quantile(0.9, 0) * self.windows.dt
+        pairs = ((int(i), w) for i in logged for w in self.units(i))
+        return {(i, w) for i, w in pairs if w * self._width(i) >= 2 * math.pi * TURNS and w * steps[i] < BEND}
+
     def amounts(self, logged: Collection[int]) -> list[int]:
         """States like a level or a concentration: positive, and varying by a good part of their size."""
         one_sided = (self.low > -NOISE * self.high) & ~np.array(self.space.periods, bool)

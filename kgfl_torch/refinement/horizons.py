@@ -8,13 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from kgfl_torch.identification.timing import MAX_DEGREE
 from kgfl_torch.refinement.estimation import estimate, estimate_noise
 from kgfl_torch.refinement.prediction import Prediction, predict
+from kgfl_torch.refinement.predictor import Layout
 from kgfl_torch.refinement.sets import Sets
 from kgfl_torch.refinement.terms import best_of, held_out, score, with_terms
 
 TIME_CONSTANTS = 4  # of the plant, in a short run
 SHORTEST = 12  # samples
+FEWEST_READINGS = 300  # that a thinned log must keep, to choose terms by
 CLEAR_GAIN = 0.2  # in the loss: a tenth of the RMS error
 HOPELESS = 1.0  # in the loss, by which a start may lag the best one
 POOR_RUN = 0.02  # of a sensor's spread. A closer free run is not worth other terms.
@@ -40,6 +43,8 @@ def for_free_runs(sets: Sets, best: Prediction, linear: Prediction | None) -> Pr
         searched = best_of(*(with_terms(sets, start) for start in [*straight, closest]))
         # A free run has few independent errors to choose terms by, so new terms must gain clearly.
         rivals[searched] = score(searched) + CLEAR_GAIN
+        if slower := with_another_lag(sets, best):
+            rivals[slower] = score(slower) + CLEAR_GAIN
     limit = RATE_TOLERANCE * unexplained(best)
     better = sorted(
         (each for each in rivals if not own or rivals[each] + CLEAR_GAIN < own.loss), key=rivals.__getitem__
@@ -52,15 +57,34 @@ def for_free_runs(sets: Sets, best: Prediction, linear: Prediction | None) -> Pr
     return next(sound, best)
 
 
-def for_short_runs(sets: Sets, best: Prediction, first: Prediction) -> Prediction | None:
-    """Fit the first estimate's terms to short runs instead, if it makes clearly better ones already.
-
-    Then the sensors' noise is far from white, and the one-step fit has modelled it in place of the plant.
-    """
-    if best.layout != first.layout or short_run_gain(sets, first, best) < CLEAR_GAIN:
+def with_another_lag(sets: Sets, best: Prediction) -> Prediction | None:
+    """The linear output-error model with longer chains. Noise can hide a lag from one step, but not from a run."""
+    degrees = tuple(degree + 1 for degree in best.layout.degrees)
+    if not sets.options.leaves_states_open or best.layout.hidden or not 0 < max(degrees, default=0) <= MAX_DEGREE:
         return None
-    start = running(first, short_horizon(sets))
-    return estimate(start) if start and all(unexplained(first) < RATE_TOLERANCE * unexplained(best)) else None
+    run = (linear := sets.linear(Layout(degrees, degrees), best.records)) and running(linear, math.inf)
+    return run and estimate(run)
+
+
+def for_short_runs(sets: Sets, best: Prediction, first: Prediction | None) -> Prediction:
+    """Predict only every few samples instead, if that makes clearly better short runs.
+
+    From one sample to the next, a fast log shows its sensors' filters and the structure's ringing, and a fit
+    bends the plant to mimic them. They have died out before the next reading of a thinned log.
+    """
+    log = best.records.log
+    stride = round(min(min(short_horizon(sets), log.typical_steps) / SHORTEST, len(log.u) / FEWEST_READINGS))
+    if stride < 2:
+        return best
+    # The first estimate saw only slow motion, so it was not bent. But it knows of no load.
+    starts = [best, first] if first and first.layout == best.layout and not best.predictor.loads else [best]
+    thinned = (predict(replace(each.predictor, stride=stride), each.records) for each in starts)
+    fitted = [estimate(estimate_noise(each)) for each in thinned if each]
+    hopeful = [each for each in fitted if short_run_gain(sets, each, best) > CLEAR_GAIN]
+    if not hopeful:
+        return best
+    found = with_terms(sets, best_of(*hopeful))
+    return found if short_run_gain(sets, found, best) > CLEAR_GAIN else best
 
 
 def short_run_gain(sets: Sets, challenger: Prediction, holder: Prediction, chance: float = 0.0) -> float:
@@ -86,8 +110,8 @@ def one_step(prediction: Prediction) -> Prediction | None:
 
 
 def unexplained(prediction: Prediction) -> np.ndarray:
-    """The sizes of the process noise and of the one-step errors. A poor model may hide in either."""
+    """The sizes of the process noise's effect and of the one-step errors. A poor model may hide in either."""
     filtered = one_step(prediction)
     if filtered is None:
         return np.full(2, np.inf)
-    return np.sqrt([filtered.predictor.process.sum(), np.exp(filtered.loss)])
+    return np.sqrt([filtered.wander.sum(), np.exp(filtered.loss)])

@@ -17,7 +17,10 @@ FIRST_VARIANCE = 1.0  # before its first sample, a state may be anywhere in the 
 
 
 class Dynamics(NamedTuple):
-    """Rate `rows[k]` has the term `coefficients[k] * registers[terms[k]] * [1, *u][factors[k]]`."""
+    """Rate `rows[k]` has the term `coefficients[k] * registers[terms[k]] * [1, *u][factors[k]]`.
+
+    The plant's states are followed by those of the loads, and `loads` is their effect on every rate.
+    """
 
     code: np.ndarray
     registers: np.ndarray
@@ -25,6 +28,7 @@ class Dynamics(NamedTuple):
     factors: np.ndarray
     terms: np.ndarray
     coefficients: np.ndarray
+    loads: np.ndarray
 
 
 class Observations(NamedTuple):
@@ -56,10 +60,10 @@ def kalman_filter(
 
     `sensor` holds variances, and `process` the intensity of the white noise on each rate.
     """
-    code, registers, rows, factors, terms, coefficients = dynamics
+    code, registers, rows, factors, terms, coefficients, loads = dynamics
     y, measured, periods, u, steps, corrected = seen
     innovations, weights, gains, middles, covariances, transitions, effects = track
-    n = len(process)
+    n, order = len(process), len(process) - loads.shape[1]
     x, column, slopes = np.zeros(n), np.zeros(n), np.zeros((4 + n, n))
     P, Z, A, scratch = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n))
     for k in range(len(steps)):
@@ -68,7 +72,8 @@ def kalman_filter(
             for i in range(n):
                 x[i] = 0.0
                 for j in range(n):
-                    P[i, j] = FIRST_VARIANCE * (i == j)
+                    P[i, j] = 0.0
+                P[i, i] = FIRST_VARIANCE if i < order else process[i] / (-2 * loads[i, i - order])
 
         for s in range(len(measured)):
             if first and not math.isnan(y[k, s]):  # nothing predicts it, so it only sets its state
@@ -100,16 +105,22 @@ def kalman_filter(
             base = stage if stage < 4 else 2
             node = (base + 1) // 2
             for i in range(n):
-                ahead = h * node / 2 * slopes[base - 1, i] if base else 0.0
-                registers[i] = x[i] + ahead + NUDGE * (i == stage - 4)
                 slopes[stage, i] = 0.0
+            for i in range(n):
+                ahead = h * node / 2 * slopes[base - 1, i] if base else 0.0
+                value = x[i] + ahead + NUDGE * (i == stage - 4)
+                if i < order:
+                    registers[i] = value
+                else:
+                    for j in range(n):
+                        slopes[stage, j] += loads[j, i - order] * value
             run(code, registers)
             for e in range(len(rows)):
                 slopes[stage, rows[e]] += coefficients[e] * registers[terms[e]] * u[k, node, factors[e]]
         for i in range(n):
             middles[k, i] = x[i] + h / 4 * (slopes[0, i] + slopes[1, i])
             x[i] += h / 6 * (slopes[0, i] + 2 * (slopes[1, i] + slopes[2, i]) + slopes[3, i])
-            if not abs(x[i]) < ESCAPED:
+            if i < order and not abs(x[i]) < ESCAPED:
                 return False
             for j in range(n):
                 Z[i, j] = min(max(h * (slopes[4 + j, i] - slopes[2, i]) / NUDGE, -STIFFEST), STIFFEST)

@@ -13,6 +13,9 @@ from kgfl_torch.regression.least_squares import gram_factor_of, least_squares, o
 
 MEMORIES = 2.5 ** np.arange(7)  # in samples, of the filters that summarise a signal's past
 LARGE_ERROR = 1.0  # in the loss. Beyond it, the sensors' own noise is too small a share to be estimated.
+LEAST_GAIN = 0.01  # in the loss, below which a gain may be chance
+WORTH_A_TRY = 0.3  # share of an error that the signals' past must explain, for it to be a missing state
+RECURRING = 0.1  # share of an error that the state forecasts, where chance gives about a tenth of this
 WORST_SENSORS = 2  # that are examined. With all of them, the regressors grow as the sensors' square.
 NEIGHBOURS = 8
 MOST_STATES = 6000
@@ -55,7 +58,7 @@ class Leftovers:
         fold, x = records.log.fold[steps // records.substeps], prediction.states[steps]
         if len(steps) < 2 or np.bincount(fold).max() > len(steps) - NEIGHBOURS:
             return 0.0
-        errors = prediction.smoothed.rate_slopes[steps, prediction.predictor.process.argmax()]
+        errors = prediction.smoothed.rate_slopes[steps, prediction.rate_noise.argmax()]
         errors, x = errors - errors.mean(), x / x.std(0).clip(1e-9)
         forecast = np.zeros_like(errors)
         for k in np.unique(fold):
@@ -97,7 +100,7 @@ class Leftovers:
         """What the signals would do to the innovations, as terms of the rate that is least well explained."""
         columns = np.arange(signals.shape[1])
         return self.prediction.responses(
-            0 * columns + self.prediction.predictor.process.argmax(), columns, signals
+            0 * columns + self.prediction.rate_noise.argmax(), columns, signals
         )
 
     def _gain(self, *blocks: np.ndarray) -> float:

@@ -64,7 +64,7 @@ class Prediction:
             return 1.0
         # Midway through a run, its first state is still in doubt, as in a polynomial's forecast.
         depth = self.predictor.model_set.order / len(self.variances)
-        start_up = 1 + 2 * depth**2 / (1 + self.records.log.typical_steps)
+        start_up = 1 + 2 * depth**2 / (1 + self.records.log.typical_steps / self.records.stride)
         return max(0.0, float(1 - start_up * (self.predictor.sensor / self.variances).mean()))
 
     @cached_property
@@ -87,15 +87,26 @@ class Prediction:
     @cached_property
     def effective_size(self) -> float:
         """How many independent readings the innovations are worth."""
-        errors = self.track.innovations[:: self.records.substeps]
+        errors = self.track.innovations[self.records.used]
         size = np.count_nonzero(self.track.weights) * effective_sizes(errors).mean() / len(errors)
         return float(min(size, len(self.innovations)))
 
     @cached_property
     def speed(self) -> float:
         """Of the model's fastest mode, in radians a sample."""
-        A = self.track.transitions[self.records.steps > 0].mean(0)
-        return float(abs(np.log(np.linalg.eigvals(A) + 1e-300j)).max() * self.records.substeps)
+        return float(abs(np.log(np.linalg.eigvals(self._transition) + 1e-300j)).max() * self.records.substeps)
+
+    @cached_property
+    def _transition(self) -> np.ndarray:
+        n = self.predictor.model_set.order
+        return self.track.transitions[self.records.steps > 0, :n, :n].mean(0)
+
+    @property
+    def wander(self) -> np.ndarray:
+        """The spectral density, at the plant's own speed, by which the process noise moves each sensor."""
+        A, h = self._transition, self.records.log.dt / self.records.substeps
+        responses = h * np.linalg.inv(np.exp(1j * self.records.speed * h) * np.eye(len(A)) - A)
+        return abs(responses[self.seen.measured]) ** 2 @ self.rate_noise
 
     @property
     def visits(self) -> float:
@@ -124,7 +135,7 @@ class Prediction:
             steps = self.records.steps[:, None, None]
             jacobian_slopes = (
                 self.smoothed.jacobian_slopes
-                @ self.track.effects.swapaxes(1, 2)
+                @ self.track.effects[:, : model_set.order].swapaxes(1, 2)
                 / np.where(steps > 0, steps, np.inf)
             )
             for row in np.flatnonzero(support.any(axis=(1, 2))):
@@ -139,10 +150,15 @@ class Prediction:
                 model_set.parts(slope).rates[row][:, terms] = (self.factors * sizes).T @ change / NUDGE
         return slope[predictor.support] / len(self.innovations)
 
-    @property
+    @cached_property
     def states(self) -> np.ndarray:
         """The filter's estimates, standardised."""
-        return self.track.middles
+        return np.ascontiguousarray(self.track.middles[:, : self.predictor.model_set.order])
+
+    @property
+    def rate_noise(self) -> np.ndarray:
+        """The noise on each rate, up to the plant's own speed."""
+        return self.predictor.rate_noise(self.records.speed)
 
     @cached_property
     def factors(self) -> np.ndarray:
@@ -208,7 +224,8 @@ class Prediction:
 
 def predict(predictor: Predictor, records: Records) -> Prediction | None:
     """None if the filter's estimate escapes."""
-    model_set, parts, records = predictor.model_set, predictor.parts, records.in_pieces(predictor.horizon)
+    model_set, parts = predictor.model_set, predictor.parts
+    records = records.in_pieces(predictor.horizon) if predictor.simulates else records.thinned(predictor.stride)
     space, measured, tape = model_set.space, model_set.measured, model_set.tape
     centre, scale, periods = (
         np.array(values)[measured] for values in (space.centre, space.scale, space.periods)
@@ -225,8 +242,10 @@ def predict(predictor: Predictor, records: Records) -> Prediction | None:
     entries = np.nonzero(parts.rates)
     rows, factors, terms = (np.array(index, np.uint32) for index in entries)
     code, registers = tape.needed_for(terms), tape.registers.copy()
-    dynamics = kalman.Dynamics(code, registers, rows, factors, tape.terms[terms], parts.rates[entries])
-    (steps, p), n = seen.y.shape, model_set.order
+    dynamics = kalman.Dynamics(
+        code, registers, rows, factors, tape.terms[terms], parts.rates[entries], predictor.load_effects()
+    )
+    (steps, p), n = seen.y.shape, len(predictor.process)
     shapes = [(p,), (p,), (p, n), (n,), (n, n), (n, n), (n, n)]
     track = kalman.Track(*(np.zeros((steps, *shape)) for shape in shapes))
     if not kalman.kalman_filter(dynamics, seen, predictor.sensor, predictor.process, track):

@@ -1,8 +1,9 @@
 """A model of the plant and of its noise, as one vector of parameters."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import count
+from itertools import accumulate, count, pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,29 @@ class Parts(NamedTuple):
     rates: np.ndarray  # (n, 1 + m, terms): in standardised states and inputs, f and then each column of g
     curves: np.ndarray  # (m, shapes), of the inputs
     delay: np.ndarray  # (1,), in samples
+
+
+class Load(NamedTuple):
+    """An unmeasured disturbance on one of the rates: white noise through a lag, or through a resonance."""
+
+    rate: int
+    decay: float  # per second
+    frequency: float = 0.0  # radians a second
+
+    @property
+    def states(self) -> int:
+        return 2 if self.frequency else 1
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """Of its own states. The first of them, times the decay, is the disturbance."""
+        swing = np.array([[-self.decay, self.frequency], [-self.frequency, -self.decay]])
+        return swing[: self.states, : self.states]
+
+    def passed(self, bandwidth: float) -> float:
+        """The mean share of the noise's spectral density that gets through, up to a bandwidth."""
+        angles = np.arctan((bandwidth + np.array([-1, 1]) * self.frequency) / self.decay)
+        return float(angles.mean() * self.decay / bandwidth)
 
 
 class Layout(NamedTuple):
@@ -125,8 +149,10 @@ class Predictor:
     support: np.ndarray  # the parameters that are estimated. The others are zero, or hold by definition.
     hold: str
     sensor: np.ndarray  # variances
-    process: np.ndarray  # intensities
+    process: np.ndarray  # intensities, on each rate and then on each of the loads' states
     horizon: float = 0  # samples for which the model runs free. With 0, each reading corrects it.
+    stride: int = 1  # samples from one reading that corrects it to the next
+    loads: tuple[Load, ...] = ()
 
     @property
     def parts(self) -> Parts:
@@ -139,6 +165,25 @@ class Predictor:
     @property
     def simulates(self) -> bool:
         return self.horizon > 0
+
+    def load_effects(self) -> np.ndarray:
+        """Of the loads' states on every rate, their own included."""
+        n = self.model_set.order
+        effects = np.zeros((len(self.process), len(self.process)))
+        for load, own in self._load_states():
+            effects[own, own], effects[load.rate, own.start] = load.matrix, load.decay
+        return effects[:, n:].copy()
+
+    def rate_noise(self, bandwidth: float) -> np.ndarray:
+        """The mean spectral density of all the noise on each rate, up to a bandwidth."""
+        density = self.process[: self.model_set.order].copy()
+        for load, own in self._load_states():
+            density[load.rate] += self.process[own].mean() * load.passed(bandwidth)
+        return density
+
+    def _load_states(self) -> Iterator[tuple[Load, slice]]:
+        ends = accumulate((load.states for load in self.loads), initial=self.model_set.order)
+        return zip(self.loads, starmap(slice, pairwise(ends)), strict=True)
 
     def moved_to(self, other: ModelSet) -> "Predictor":
         """The same model in a set with other candidates."""

@@ -26,8 +26,10 @@ class Records:
     unknown: int = 0  # samples at the start of each run, on which inputs from before it act
     unfinished: int = 0  # and at its end, where a smooth input's later samples are missing
     disturbances: int = 0  # the last columns of u, which the delay leaves alone
-    whole: "Records | None" = None  # that these are pieces of
+    stride: int = 1  # samples from one reading that is used to the next
+    whole: "Records | None" = None  # that these are cut or thinned from
     _pieces: dict[float, "Records"] = field(default_factory=dict, init=False)
+    _thinned: dict[int, "Records"] = field(default_factory=dict, init=False)
     _rows: dict[int, np.ndarray] = field(default_factory=dict, init=False)
 
     def in_pieces(self, horizon: float) -> "Records":
@@ -41,12 +43,24 @@ class Records:
             whole._pieces[horizon] = replace(whole, log=replace(whole.log, starts=starts), whole=whole)
         return whole._pieces[horizon]
 
+    def thinned(self, stride: int) -> "Records":
+        whole = self.whole or self
+        if stride not in whole._thinned:
+            whole._thinned[stride] = replace(whole, stride=stride, whole=whole) if stride > 1 else whole
+        return whole._thinned[stride]
+
+    @cached_property
+    def used(self) -> np.ndarray:
+        """The steps at which the sensors are read."""
+        return np.flatnonzero((self._ages - self.unknown) % self.stride == 0) * self.substeps
+
     @cached_property
     def readings(self) -> np.ndarray:
-        y = np.full((len(self.y), self.substeps, self.y.shape[1]), np.nan)
-        left = self.log.stops.repeat(self.log.stops - self.log.starts) - np.arange(len(y))
-        y[:, 0] = np.where(((self._ages < self.unknown) | (left < self.unfinished))[:, None], np.nan, self.y)
-        return y.reshape(-1, y.shape[2])
+        left = self.log.stops.repeat(self.log.stops - self.log.starts) - np.arange(len(self.y))
+        known = np.where(((self._ages < self.unknown) | (left < self.unfinished))[:, None], np.nan, self.y)
+        y = np.full((len(self.y) * self.substeps, self.y.shape[1]), np.nan)
+        y[self.used] = known[self.used // self.substeps]
+        return y
 
     @cached_property
     def steps(self) -> np.ndarray:

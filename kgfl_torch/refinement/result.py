@@ -40,7 +40,13 @@ class Refinement:
     states: np.ndarray  # the filter's estimates
     leftovers: Leftovers
     exact: bool  # whether sensor noise explains all of the errors
-    horizon: float  # of the predictions that were fitted, in samples, or 0 for one step
+    horizon: float  # of the predictions that were fitted, in samples
+    sound: bool = True  # whether it explains the rates. If not, it serves only to name what is left.
+
+    def improves_on(self, sample: Sample) -> bool:
+        """With every state logged and nothing but the plant in the log, its own residual is the best."""
+        sampling = sample.sampling
+        return self.sound and bool(self.curve or self.predictor.loads or sampling.degrees or sampling.window > 1)
 
     @property
     def acting(self) -> np.ndarray:
@@ -63,7 +69,7 @@ def worth_refining(sample: Sample, plant: Identification, options: Options) -> b
 
 
 def refine(dataset: Dataset, sample: Sample, plant: Identification, options: Options) -> Refinement | None:
-    """None if no model can be filtered through the log, or if the best has lost sight of the rates."""
+    """None if no model can be filtered through the log."""
     sets = Sets(dataset, sample, plant, options)
     if (found := search(sets, sets.records(dataset.sample))) is None:
         return None
@@ -76,8 +82,7 @@ def refine(dataset: Dataset, sample: Sample, plant: Identification, options: Opt
     fields, curve = physical(predictor, u)
     windowed = sets.sample_of(predictor, curve)
     same_states = predictor.model_set.layout == sets.first_layout
-    if same_states and rate_error(fields, windowed) > SPOILT * rate_error(plant.fields, sample):
-        return None
+    sound = not same_states or rate_error(fields, windowed) <= SPOILT * rate_error(plant.fields, sample)
     changes = []
     for column in root.T:
         values = predictor.values.copy()
@@ -88,12 +93,13 @@ def refine(dataset: Dataset, sample: Sample, plant: Identification, options: Opt
         windowed,
         predictor,
         fields,
-        curve,
+        curve if sound else None,
         changes,
         states,
         Leftovers(estimate(filtered) if best.simulates else filtered),
         is_exact(filtered),
-        best.horizon,
+        best.horizon or best.stride,
+        sound,
     )
 
 

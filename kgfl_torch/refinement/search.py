@@ -7,8 +7,9 @@ import numpy as np
 from kgfl_torch.identification.timing import MAX_DEGREE
 from kgfl_torch.progress import LOG
 from kgfl_torch.refinement.estimation import estimate
-from kgfl_torch.refinement.horizons import HOPELESS, for_free_runs, for_short_runs
-from kgfl_torch.refinement.leftovers import LARGE_ERROR, Leftovers
+from kgfl_torch.refinement.horizons import for_free_runs, for_short_runs
+from kgfl_torch.refinement.leftovers import LARGE_ERROR, WORTH_A_TRY, Leftovers
+from kgfl_torch.refinement.loads import with_loads
 from kgfl_torch.refinement.prediction import Prediction, predict
 from kgfl_torch.refinement.predictor import Layout
 from kgfl_torch.refinement.records import Records
@@ -20,7 +21,6 @@ ORDER_READINGS = 8000  # enough to tell orders apart
 OVERSHOOT = 2  # lengths tried past the best so far, because oscillations take states in pairs
 FASTEST = 1.5  # radians a sample. A faster mode is not resolved by the log, and is better left as a delay.
 WORTH_A_STATE = 0.5  # share of the model's error that a further state must remove
-WORTH_A_TRY = 0.3  # share of it that the signals' past must explain for any to be tried
 
 
 def search(sets: Sets, records: Records) -> Prediction | None:
@@ -30,15 +30,17 @@ def search(sets: Sets, records: Records) -> Prediction | None:
     first, linear = sets.first_estimate(records), sets.linear(sets.first_layout, records)
     refitted = first and estimate(first)
     if not (options.sparse and (first or linear)):
-        return (first and refitted and for_short_runs(sets, refitted, first)) or refitted
+        return refitted and for_short_runs(sets, with_loads(sets, refitted), first)
     best = with_terms(sets, best_of(linear and sets.enriched(linear), refitted))
     if degrees and options.leaves_states_open and linear and lacks_dynamics(best):
         LOG.info("Trying other orders and hidden states")
         best, linear = with_order(sets, best, linear)
     if is_exact(best):
         return best
+    LOG.info("Looking for disturbances that last")
+    best = with_loads(sets, best)
     LOG.info("Judging the model by its free runs")
-    return (first and for_short_runs(sets, best, first)) or for_free_runs(sets, best, linear)
+    return for_free_runs(sets, for_short_runs(sets, best, first), linear)
 
 
 def is_exact(prediction: Prediction) -> bool:
@@ -68,15 +70,11 @@ def with_order(sets: Sets, best: Prediction, linear: Prediction) -> tuple[Predic
         on(sets.records(best.records.log.liveliest(ORDER_READINGS // len(best.predictor.sensor))), linear),
     )
     plain = likeliest_chains(sets, linear)
-    for found in dict.fromkeys([with_hidden(sets, plain), plain]):
-        rival = on(records, found)
-        # Nonlinear terms and hidden states can mimic each other, but not beyond the best model so far.
-        if rival.layout != sets.first_layout and not (
-            best.layout.hidden and rival.loss > best.loss + HOPELESS
-        ):
-            start = sets.relaid(rival, rival.layout.degrees) or rival
-            found = with_terms(sets, sets.enriched(start))
-            if replaces(found, best):
+    for found in dict.fromkeys([plain, with_hidden(sets, plain)]):
+        if (rival := on(records, found)).layout != sets.first_layout:
+            found = with_terms(sets, sets.enriched(sets.relaid(rival, rival.layout.degrees) or rival))
+            # A state that the input does not reach is only a disturbance.
+            if replaces(found, best) and not (found.layout.hidden and lead(with_loads(sets, best), found) > 0):
                 best, linear = found, rival
     return best, on(records, linear)
 

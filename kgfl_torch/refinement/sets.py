@@ -63,7 +63,7 @@ class Sets:
     def first_estimate(self, records: Records) -> Prediction | None:
         """The sparse estimate of the Brunovsky residual, with the noise that it leaves."""
         plant, fields = self.plant, self.plant.fields
-        model_set = self._set(plant.space, plant.library and plant.library.with_steps(), self.first_layout)
+        model_set = self._set(plant.space, plant.library and plant.library.widened(), self.first_layout)
         values = model_set.zeros()
         rates, (G, J) = model_set.parts(values).rates, fields.coefficients[1:]
         physical = np.concatenate([G.numpy()[:, None], J.numpy() * plant.input_scale[:, None]], axis=1)
@@ -114,7 +114,7 @@ class Sets:
         if library and old.space != self.plant.space:
             sample = self.sample_of(predictor)
             library = default_library(sample.auxiliary, old.space, old.measured)
-        model_set = self._set(old.space, library and library.with_steps(), old.layout)
+        model_set = self._set(old.space, library and library.widened(), old.layout)
         return predict(predictor.moved_to(model_set), linear.records) or linear
 
     def sample_of(self, predictor: Predictor, curve: InputCurve | None = None) -> Sample:

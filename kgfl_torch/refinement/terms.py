@@ -57,6 +57,8 @@ def best_of(*contenders: Prediction | None) -> Prediction:
 
 def with_terms(sets: Sets, prediction: Prediction, curved: bool = True) -> Prediction:
     """With the terms, the delay and any `curved` inputs that the criterion prefers."""
+    if not sets.options.sparse:
+        return prediction
     model_set = prediction.predictor.model_set
     free = model_set.allowed.copy()
     rates, curves, delay = model_set.parts(free)
