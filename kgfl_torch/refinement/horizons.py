@@ -22,7 +22,7 @@ CLEAR_GAIN = 0.2  # in the loss: a tenth of the RMS error
 HOPELESS = 1.0  # in the loss, by which a start may lag the best one
 POOR_RUN = 0.02  # of a sensor's spread. A closer free run is not worth other terms.
 CHANCE = 2 * 2**0.5  # two standard deviations of the loss of one reading
-RATE_TOLERANCE = 2.0  # how far a better run may raise the unexplained part of the rates
+TOLERANCE = 2.0  # the factor by which a better run may raise what is left unexplained over one step
 
 
 def for_free_runs(sets: Sets, best: Prediction, linear: Prediction | None) -> Prediction:
@@ -45,14 +45,13 @@ def for_free_runs(sets: Sets, best: Prediction, linear: Prediction | None) -> Pr
         rivals[searched] = score(searched) + CLEAR_GAIN
         if slower := with_another_lag(sets, best):
             rivals[slower] = score(slower) + CLEAR_GAIN
-    limit = RATE_TOLERANCE * unexplained(best)
     better = sorted(
         (each for each in rivals if not own or rivals[each] + CLEAR_GAIN < own.loss), key=rivals.__getitem__
     )
     sound = (
         each
         for each in better
-        if all(unexplained(each) < limit) and short_run_gain(sets, each, best, CHANCE) > 0
+        if explains_rates(each, best) and short_run_gain(sets, each, best, CHANCE) > 0
     )
     return next(sound, best)
 
@@ -109,9 +108,11 @@ def one_step(prediction: Prediction) -> Prediction | None:
     return filtered and estimate_noise(filtered)
 
 
-def unexplained(prediction: Prediction) -> np.ndarray:
-    """The sizes of the process noise's effect and of the one-step errors. A poor model may hide in either."""
-    filtered = one_step(prediction)
-    if filtered is None:
-        return np.full(2, np.inf)
-    return np.sqrt([filtered.wander.sum(), np.exp(filtered.loss)])
+def explains_rates(run: Prediction, best: Prediction) -> bool:
+    """Whether it is still a fair one-step predictor. A poor one may hide its errors in either noise."""
+    filtered = one_step(replace(run, predictor=replace(run.predictor, stride=best.predictor.stride)))
+    return (
+        filtered is not None
+        and filtered.wander.sum() < TOLERANCE**2 * best.wander.sum()
+        and np.expm1(filtered.loss - best.loss) < (TOLERANCE - 1) * best.misfit
+    )

@@ -14,7 +14,7 @@ from kgfl_torch.refinement.prediction import Prediction, predict
 from kgfl_torch.refinement.predictor import Layout
 from kgfl_torch.refinement.records import Records
 from kgfl_torch.refinement.sets import Sets
-from kgfl_torch.refinement.terms import best_of, lead, with_terms
+from kgfl_torch.refinement.terms import best_of, lead, untangled, with_terms
 
 LONGEST_CHAIN = 6
 ORDER_READINGS = 8000  # enough to tell orders apart
@@ -28,6 +28,7 @@ def search(sets: Sets, records: Records) -> Prediction | None:
     LOG.info("Refining the terms by their prediction error")
     degrees, options = sets.sample.sampling.degrees, sets.options
     first, linear = sets.first_estimate(records), sets.linear(sets.first_layout, records)
+    first = first and untangled(first) if options.sparse else first
     refitted = first and estimate(first)
     if not (options.sparse and (first or linear)):
         return refitted and for_short_runs(sets, with_loads(sets, refitted), first)
@@ -74,7 +75,7 @@ def with_order(sets: Sets, best: Prediction, linear: Prediction) -> tuple[Predic
         if (rival := on(records, found)).layout != sets.first_layout:
             found = with_terms(sets, sets.enriched(sets.relaid(rival, rival.layout.degrees) or rival))
             # A state that the input does not reach is only a disturbance.
-            if replaces(found, best) and not (found.layout.hidden and lead(with_loads(sets, best), found) > 0):
+            if replaces(found, best) and (not found.layout.hidden or replaces(found, with_loads(sets, best))):
                 best, linear = found, rival
     return best, on(records, linear)
 

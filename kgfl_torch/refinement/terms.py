@@ -100,22 +100,41 @@ def choose_terms(prediction: Prediction, free: np.ndarray) -> Prediction:
 
 
 def proposals(prediction: Prediction, free: np.ndarray) -> Iterator[Prediction]:
-    predictor, costs = prediction.predictor, costs_of(prediction, prediction)
-    pool = shortlist(prediction, free & ~predictor.support, costs)
-    folds, present = prediction.folds(prediction.slopes(pool)), predictor.support[pool]
+    support, costs = prediction.predictor.support, costs_of(prediction, prediction)
+    pool = shortlist(prediction, free & ~support, costs)
+    around = neighbourhood(prediction, pool, costs * free)
+    supports = around.better_than(np.flatnonzero(support[pool]).tolist())
+    return filter(None, (with_support(prediction, pool, around, chosen) for chosen in supports))
+
+
+def untangled(prediction: Prediction) -> Prediction:
+    """Without huge terms that cancel, even if they fit a little better."""
+    pool = np.flatnonzero(prediction.predictor.support)
+    around = neighbourhood(prediction, pool, costs_of(prediction, prediction))
+    chosen = around.untangled(list(range(len(pool))))
+    return (len(chosen) < len(pool) and with_support(prediction, pool, around, chosen)) or prediction
+
+
+def neighbourhood(prediction: Prediction, pool: np.ndarray, costs: np.ndarray) -> Neighbourhood:
+    """The problem linearized in a pool of parameters."""
+    predictor, folds = prediction.predictor, prediction.folds(prediction.slopes(pool))
     for fold in folds:  # the target is all that the estimated parameters explain, and the innovations
-        fold[:, -1] += fold[:, :-1] @ (predictor.values[pool] * present)
-    around = Neighbourhood(folds, (costs * free)[pool], predictor.model_set.complexity[pool] > 1)
-    for chosen in around.better_than(np.flatnonzero(present).tolist()):
-        support, values = np.zeros_like(predictor.support), predictor.values * ~predictor.support
-        support[pool[chosen]] = True
-        values[pool] += least_squares(around.table, chosen).coefficients
-        start = prediction.at(values, support)
-        if start is None or start.loss > prediction.loss:  # the linearized optimum may overshoot
-            other = prediction.at(predictor.values * (support | ~predictor.support), support)
-            start = min(filter(None, [start, other]), key=lambda each: each.loss, default=None)
-        if start:
-            yield estimate(start, ITERATIONS)
+        fold[:, -1] += fold[:, :-1] @ (predictor.values * predictor.support)[pool]
+    return Neighbourhood(folds, costs[pool], predictor.model_set.complexity[pool] > 1)
+
+
+def with_support(
+    prediction: Prediction, pool: np.ndarray, around: Neighbourhood, chosen: list[int]
+) -> Prediction | None:
+    predictor = prediction.predictor
+    support, values = np.zeros_like(predictor.support), predictor.values * ~predictor.support
+    support[pool[chosen]] = True
+    values[pool] += least_squares(around.table, chosen).coefficients
+    start = prediction.at(values, support)
+    if start is None or start.loss > prediction.loss:  # the linearized optimum may overshoot
+        other = prediction.at(predictor.values * (support | ~predictor.support), support)
+        start = min(filter(None, [start, other]), key=lambda each: each.loss, default=None)
+    return start and estimate(start, ITERATIONS)
 
 
 def shortlist(prediction: Prediction, new: np.ndarray, costs: np.ndarray) -> np.ndarray:

@@ -63,14 +63,26 @@ class Neighbourhood:
         fresh = lengths[:-1] > np.where(self.nonlinear, DISTINCT / 10, INDEPENDENT) ** 2
         return [int(k) for k in np.argsort(-gains) if fresh[k]]
 
+    def untangled(self, support: list[int]) -> list[int]:
+        """Without the nonlinear columns that the others nearly cancel, the worst first."""
+        inflation = self._inflation_and_gains(support)[0] * self.nonlinear[support]
+        if not inflation.max(initial=0) > DISTINCT**-2:
+            return support
+        return self.untangled(np.delete(support, inflation.argmax()).tolist())
+
+    def _inflation_and_gains(self, support: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """How far the others inflate each column's variance, and what it takes off the log error."""
+        R = r_factor(np.vstack([self._unit[:, [*support, -1]], 1e-13 * np.eye(len(support) + 1)]))
+        inverse = solve_triangular(R[:-1, :-1], np.eye(len(support)), check_finite=False)
+        inflation = np.square(inverse).sum(1)
+        return inflation, np.log1p((inverse @ R[:-1, -1]) ** 2 / inflation / R[-1, -1] ** 2)
+
     def _pruned(self, support: list[int]) -> tuple[int, ...]:
         """Without the columns that do not pay, or that mostly cancel others."""
         support = list(support)
         while len(support) > 1:
-            R = r_factor(np.vstack([self._unit[:, [*support, -1]], 1e-13 * np.eye(len(support) + 1)]))
-            inverse = solve_triangular(R[:-1, :-1], np.eye(len(support)), check_finite=False)
-            inflation, costs = np.square(inverse).sum(1), self.costs[support]
-            worths = np.log1p((inverse @ R[:-1, -1]) ** 2 / inflation / R[-1, -1] ** 2) - costs
+            (inflation, gains), costs = self._inflation_and_gains(support), self.costs[support]
+            worths = gains - costs
             worths[costs == 0] = np.inf
             cancelling = self.nonlinear[support] & (inflation > DISTINCT**-2)
             if worths.min() > 0 and not cancelling.any():
