@@ -10,6 +10,7 @@ from kgfl_torch.regression.least_squares import least_squares, optimism, r_facto
 from kgfl_torch.regression.stepwise import DISTINCT
 
 INDEPENDENT = 1e-6  # share of a linear column that must be its own
+HUGE = 3.0  # times the target. A smaller term does no harm, even if others nearly span it.
 BRANCHES = 4  # first additions that are followed up, because the best one alone may lead nowhere
 DEPTH = 5
 
@@ -65,27 +66,24 @@ class Neighbourhood:
 
     def untangled(self, support: list[int]) -> list[int]:
         """Without the nonlinear columns that the others nearly cancel, the worst first."""
-        inflation = self._inflation_and_gains(support)[0] * self.nonlinear[support]
-        if not inflation.max(initial=0) > DISTINCT**-2:
-            return support
-        return self.untangled(np.delete(support, inflation.argmax()).tolist())
+        sizes = self._cancelled_and_gains(support)[0]
+        return self.untangled(np.delete(support, sizes.argmax()).tolist()) if sizes.any() else support
 
-    def _inflation_and_gains(self, support: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        """How far the others inflate each column's variance, and what it takes off the log error."""
+    def _cancelled_and_gains(self, support: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The size of each term that others nearly cancel, or else 0, and what it takes off the log error."""
         R = r_factor(np.vstack([self._unit[:, [*support, -1]], 1e-13 * np.eye(len(support) + 1)]))
         inverse = solve_triangular(R[:-1, :-1], np.eye(len(support)), check_finite=False)
-        inflation = np.square(inverse).sum(1)
-        return inflation, np.log1p((inverse @ R[:-1, -1]) ** 2 / inflation / R[-1, -1] ** 2)
+        inflation, sizes = np.square(inverse).sum(1), abs(inverse @ R[:-1, -1])
+        cancelled = self.nonlinear[support] & (inflation > DISTINCT**-2) & (sizes > HUGE)
+        return sizes * cancelled, np.log1p(sizes**2 / inflation / R[-1, -1] ** 2)
 
     def _pruned(self, support: list[int]) -> tuple[int, ...]:
         """Without the columns that do not pay, or that mostly cancel others."""
         support = list(support)
         while len(support) > 1:
-            (inflation, gains), costs = self._inflation_and_gains(support), self.costs[support]
-            worths = gains - costs
-            worths[costs == 0] = np.inf
-            cancelling = self.nonlinear[support] & (inflation > DISTINCT**-2)
-            if worths.min() > 0 and not cancelling.any():
+            (cancelled, gains), costs = self._cancelled_and_gains(support), self.costs[support]
+            worths = np.where(costs == 0, np.inf, gains - costs)
+            if worths.min() > 0 and not cancelled.any():
                 break
-            support.pop(int((worths if worths.min() <= 0 else np.where(cancelling, worths, np.inf)).argmin()))
+            support.pop(int((worths if worths.min() <= 0 else np.where(cancelled, worths, np.inf)).argmin()))
         return tuple(sorted(support))
