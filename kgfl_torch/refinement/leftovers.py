@@ -1,6 +1,6 @@
 """What a predictor's innovations still depend on. Those of the right model depend on nothing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from scipy.spatial import KDTree
 
 from kgfl_torch.refinement.input_curves import POWERS
-from kgfl_torch.refinement.prediction import Prediction
+from kgfl_torch.refinement.prediction import Prediction, predict
 from kgfl_torch.regression.least_squares import gram_factor_of, least_squares, optimism
 
 MEMORIES = 2.5 ** np.arange(7)  # in samples, of the filters that summarise a signal's past
@@ -31,6 +31,20 @@ class Leftovers:
     def error(self) -> float:
         """All of the loss that is not the sensors' own noise, up to a large error."""
         return min(LARGE_ERROR, -float(np.log1p(-self.prediction.misfit)))
+
+    @cached_property
+    def only_sensor_noise(self) -> bool:
+        """Whether that alone explains the errors, as well as it does with process noise beside it."""
+        prediction, predictor = self.prediction, self.prediction.predictor
+        quiet = predict(replace(predictor, process=0 * predictor.process), prediction.records)
+        size = prediction.effective_size
+        penalty = len(predictor.model_set.forced) * np.log(size) / size
+        return quiet is not None and quiet.loss < prediction.loss + penalty
+
+    @property
+    def lacks_dynamics(self) -> bool:
+        """Whether the signals' past explains enough for a further state to be worth trying."""
+        return self.dynamics > WORTH_A_TRY * self.error and not self.only_sensor_noise
 
     @cached_property
     def colour(self) -> float:

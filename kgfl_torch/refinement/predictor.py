@@ -77,7 +77,8 @@ class ModelSet:
 
     From outputs alone they are in the observability form. Each output has a chain h, L_f h, L_f^2 h, ..., in
     which the input acts from the relative degree on. Up to there the states are y and its derivatives, and
-    come first. The rest are hidden, and come last.
+    come first. The rest are hidden, and come last. Beside the next state, their rates may have nonlinear terms
+    of the first ones, such as a friction that acts where the sensor is.
     """
 
     features: Features
@@ -114,11 +115,20 @@ class ModelSet:
         phi, theta, gamma = (terms.fixed for terms in self.candidates)
         allowed = self.zeros(bool)
         rates = self.parts(allowed).rates
+        if self.layout.hidden:
+            rates[self.forced, 0] = theta & self._bends_in_shown_states
         if self.layout.degrees:
             rates[[chain[-1] for chain in self.layout.chains], 0], rates[self.forced, 1:] = theta, gamma
         else:
             rates[:, 0], rates[:, 1:] = theta | phi, gamma | phi
         return allowed
+
+    @property
+    def _bends_in_shown_states(self) -> np.ndarray:
+        """The nonlinear terms that no hidden state enters."""
+        states, terms = np.ones((2, self.order)), np.arange(len(self.features.names))
+        states[1, -self.layout.hidden :] = -0.5
+        return np.equal(*self.tape.values(states, terms)) & (terms > self.order)
 
     @cached_property
     def complexity(self) -> np.ndarray:

@@ -20,7 +20,7 @@ from kgfl_torch.refinement.leftovers import Leftovers
 from kgfl_torch.refinement.polish import polished
 from kgfl_torch.refinement.prediction import Prediction, predict
 from kgfl_torch.refinement.predictor import Predictor
-from kgfl_torch.refinement.search import is_exact, search
+from kgfl_torch.refinement.search import search
 from kgfl_torch.refinement.sets import Sets
 from kgfl_torch.refinement.tape import has_tape
 
@@ -97,7 +97,7 @@ def refine(dataset: Dataset, sample: Sample, plant: Identification, options: Opt
         changes,
         states,
         Leftovers(estimate(filtered) if best.simulates else filtered),
-        is_exact(filtered),
+        Leftovers(filtered).only_sensor_noise,
         best.horizon or best.stride,
         sound,
     )
