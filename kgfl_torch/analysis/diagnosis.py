@@ -114,11 +114,7 @@ def choices(stages: Formulation, extent: Extent) -> Iterator[str]:
     yield f"The residual is averaged over windows of {counted(sampling.window, 'sample')}."
     if stages.refined and stages.denoised:
         horizon = stages.refined.horizon
-        target = (
-            "free runs"
-            if math.isinf(horizon)
-            else f"predictions {counted(horizon, 'sample')} ahead"
-        )
+        target = "free runs" if math.isinf(horizon) else f"predictions {counted(horizon, 'sample')} ahead"
         yield f"The fit was refined on its {target}."
     yield from extent.notes
     if sample.step_limits is not None:

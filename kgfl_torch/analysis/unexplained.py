@@ -45,14 +45,12 @@ def cause_of_error(refined: Refinement, plant: Identification) -> Finding:
 
 def likeliest_cause(refined: Refinement, share: float) -> str:
     left = refined.leftovers
-    if refined.predictor.loads:  # they were kept only if they stand in for nothing else
-        return "disturbance"
     if refined.exact or share < NEGLIGIBLE:
         return "sensor_noise"
     lacking = left.dynamics - left.colour
     if left.input_curves > max(LEAST_GAIN, lacking):
         return "nonlinear_input"
-    if left.recurrence > RECURRING:
+    if left.recurrence > RECURRING and not refined.predictor.loads:  # with loads, that has been ruled out
         return "poor_dictionary"
     # Granger's test: a disturbance follows its own past, and the other signals' past then adds nothing.
     return "hidden_state" if lacking > LEAST_GAIN else "disturbance"

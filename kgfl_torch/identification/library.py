@@ -53,7 +53,9 @@ class Library:
             for i, kink in self.kinks.items()
             for k in STEP_SIZES
         ]
-        return replace(self, waves=[*self.waves, *self.long_shots], friction=[*self.friction, *steps], long_shots=())
+        return replace(
+            self, waves=[*self.waves, *self.long_shots], friction=[*self.friction, *steps], long_shots=()
+        )
 
     def with_derived(self, fields: Fields) -> "Library":
         """With what z and zeta need of these fields. It is the same library if they need nothing."""

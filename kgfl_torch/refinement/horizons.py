@@ -49,17 +49,15 @@ def for_free_runs(sets: Sets, best: Prediction, linear: Prediction | None) -> Pr
         (each for each in rivals if not own or rivals[each] + CLEAR_GAIN < own.loss), key=rivals.__getitem__
     )
     sound = (
-        each
-        for each in better
-        if explains_rates(each, best) and short_run_gain(sets, each, best, CHANCE) > 0
+        each for each in better if explains_rates(each, best) and short_run_gain(sets, each, best, CHANCE) > 0
     )
     return next(sound, best)
 
 
 def with_another_lag(sets: Sets, best: Prediction) -> Prediction | None:
-    """The linear output-error model with longer chains. Noise can hide a lag from one step, but not from a run."""
+    """The linear output-error model with longer chains. Noise can hide a lag from one-step errors."""
     degrees = tuple(degree + 1 for degree in best.layout.degrees)
-    if not sets.options.leaves_states_open or best.layout.hidden or not 0 < max(degrees, default=0) <= MAX_DEGREE:
+    if best.layout.hidden or not (degrees and sets.options.leaves_states_open and max(degrees) <= MAX_DEGREE):
         return None
     run = (linear := sets.linear(Layout(degrees, degrees), best.records)) and running(linear, math.inf)
     return run and estimate(run)

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.signal import lfilter
+from scipy.fft import next_fast_len
+from scipy.signal import lfilter, periodogram
 from scipy.spatial import KDTree
 
 from kgfl_torch.refinement.input_curves import POWERS
@@ -14,11 +15,14 @@ from kgfl_torch.regression.least_squares import gram_factor_of, least_squares, o
 MEMORIES = 2.5 ** np.arange(7)  # in samples, of the filters that summarise a signal's past
 LARGE_ERROR = 1.0  # in the loss. Beyond it, the sensors' own noise is too small a share to be estimated.
 LEAST_GAIN = 0.01  # in the loss, below which a gain may be chance
-WORTH_A_TRY = 0.3  # share of an error that the signals' past must explain, for it to be a missing state
+WORTH_A_TRY = 0.1  # share of an error that must be explained, for a search for states to be worth its time
 RECURRING = 0.1  # share of an error that the state forecasts, where chance gives about a tenth of this
 WORST_SENSORS = 2  # that are examined. With all of them, the regressors grow as the sensors' square.
 NEIGHBOURS = 8
 MOST_STATES = 6000
+FASTEST = 0.5  # radians a sample. A faster error is as good as white.
+FEWEST_CYCLES = 4  # in a run, for an error to count as periodic
+PADDING = 16  # times the log's length, so that the periodogram's peak is sharp
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +85,17 @@ class Leftovers:
         return float(max(forecast @ errors, 0) ** 2 / max((forecast @ forecast) * (errors @ errors), 1e-300))
 
     @cached_property
+    def peak(self) -> float:
+        """The strongest frequency in the worst rate's error, in radians a second. 0 if runs are too short."""
+        prediction, log = self.prediction, self.prediction.records.log
+        errors = prediction.smoothed.rate_slopes[
+            :: prediction.records.substeps, prediction.rate_noise.argmax()
+        ]
+        cycles, powers = periodogram(errors, nfft=next_fast_len(PADDING * len(errors)))
+        powers[(cycles * log.typical_steps < FEWEST_CYCLES) | (2 * np.pi * cycles > FASTEST)] = 0
+        return float(2 * np.pi * cycles[powers.argmax()] / log.dt)
+
+    @cached_property
     def input_curves(self) -> float:
         """Powers of the inputs, which bend toward any smooth curve."""
         predictor = self.prediction.predictor
@@ -113,9 +128,7 @@ class Leftovers:
     def _on_worst_rate(self, signals: np.ndarray) -> np.ndarray:
         """What the signals would do to the innovations, as terms of the rate that is least well explained."""
         columns = np.arange(signals.shape[1])
-        return self.prediction.responses(
-            0 * columns + self.prediction.rate_noise.argmax(), columns, signals
-        )
+        return self.prediction.responses(0 * columns + self.prediction.rate_noise.argmax(), columns, signals)
 
     def _gain(self, *blocks: np.ndarray) -> float:
         """The most that the first few blocks of regressors gain."""

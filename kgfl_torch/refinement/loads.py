@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.signal import periodogram
+from scipy.optimize import minimize_scalar
 
 from kgfl_torch.refinement.estimation import estimate
-from kgfl_torch.refinement.leftovers import LEAST_GAIN, RECURRING, WORTH_A_TRY, Leftovers
+from kgfl_torch.refinement.leftovers import FASTEST, LEAST_GAIN, PADDING, RECURRING, Leftovers
 from kgfl_torch.refinement.prediction import Prediction, predict
 from kgfl_torch.refinement.predictor import Load
 from kgfl_torch.refinement.sets import Sets
@@ -14,9 +14,8 @@ from kgfl_torch.refinement.terms import lead, with_terms
 
 MOST_LOADS = 2  # each adds states to the filter, whose time grows as the cube of their number
 STRIDE = 4.0  # between the decays that are tried. The likelihood is flat over less.
-FASTEST = 0.5  # radians a sample. A faster disturbance is as good as white.
-FEWEST_CYCLES = 4  # in a run, for a disturbance to count as periodic
-PADDING = 16  # times the log's length, so that the periodogram's peak is sharp
+STEADIEST = 16  # lengths of a run, that a load may last
+STANDING_IN = 0.3  # of a load's gain. If the signals' past gains more, the load stands in for a state.
 
 
 def with_loads(sets: Sets, prediction: Prediction) -> Prediction:
@@ -30,10 +29,16 @@ def with_loads(sets: Sets, prediction: Prediction) -> Prediction:
             break
         loaded = with_terms(sets, loaded)
         gain, left = lead(loaded, prediction), Leftovers(loaded)
-        if gain < LEAST_GAIN or left.dynamics - left.colour > WORTH_A_TRY * gain:
+        if gain < LEAST_GAIN or left.dynamics - left.colour > STANDING_IN * gain:
             break
         prediction = loaded
     return prediction
+
+
+def is_only_a_load(sets: Sets, hidden: Prediction, plain: Prediction) -> bool:
+    """Whether a load gains nearly as much as hidden states do. Then the input does not reach them."""
+    loaded = with_loads(sets, plain)
+    return loaded.loss - hidden.loss < STANDING_IN * (plain.loss - loaded.loss)
 
 
 def likeliest(prediction: Prediction) -> Prediction | None:
@@ -42,10 +47,7 @@ def likeliest(prediction: Prediction) -> Prediction | None:
     drifting = with_load(prediction, Load(rate, min(prediction.records.speed, FASTEST / log.dt)))
     if drifting and Leftovers(drifting).colour < LEAST_GAIN:
         return drifting
-    errors = prediction.smoothed.rate_slopes[:: prediction.records.substeps, rate]
-    cycles, powers = periodogram(errors, nfft=PADDING * len(errors))
-    powers[(cycles * log.typical_steps < FEWEST_CYCLES) | (2 * np.pi * cycles > FASTEST)] = 0
-    peak = 2 * np.pi * cycles[powers.argmax()] / log.dt
+    peak = Leftovers(prediction).peak
     swinging = with_load(prediction, Load(rate, peak / STRIDE**2, peak)) if peak else None
     return min(filter(None, [drifting, swinging]), key=lambda each: each.loss, default=None)
 
@@ -53,8 +55,8 @@ def likeliest(prediction: Prediction) -> Prediction | None:
 def with_load(prediction: Prediction, load: Load) -> Prediction | None:
     """Fitted with one more load, whose decay climbs from the given one."""
     predictor, log = prediction.predictor, prediction.records.log
-    slowest, fastest = 1 / (log.dt * log.typical_steps * STRIDE), FASTEST / log.dt
-    process = np.append(predictor.process, [predictor.process[load.rate]] * load.states)
+    slowest, fastest = 1 / (log.dt * log.typical_steps * STEADIEST), FASTEST / log.dt
+    process = np.append(predictor.process, predictor.process[load.rate])
     start = predict(replace(predictor, loads=(*predictor.loads, load), process=process), prediction.records)
     best = first = start and estimate(start)
     for factor in (1 / STRIDE, STRIDE):
@@ -65,14 +67,29 @@ def with_load(prediction: Prediction, load: Load) -> Prediction | None:
             best = moved
         if best is not first:
             break
-    return best
+    return retuned(best) if best and load.frequency else best
+
+
+def retuned(prediction: Prediction) -> Prediction:
+    """With the last load's likeliest frequency, within the periodogram's resolution."""
+    predictor, log = prediction.predictor, prediction.records.log
+    *others, last = predictor.loads
+
+    def at(frequency: float) -> Prediction:
+        loads = (*others, last._replace(frequency=frequency))
+        return predict(replace(predictor, loads=loads), prediction.records) or prediction
+
+    reach = np.pi / (log.typical_steps * log.dt)
+    bounds = last.frequency - reach, last.frequency + reach
+    found = minimize_scalar(lambda each: at(each).loss, bounds=bounds, options={"xatol": reach / PADDING**2})
+    return estimate(at(found.x))
 
 
 def with_decay(prediction: Prediction, factor: float) -> Prediction | None:
     """The last load decaying so many times faster, from the same variance."""
     predictor, process = prediction.predictor, prediction.predictor.process.copy()
     *others, last = predictor.loads
-    process[-last.states :] /= factor
+    process[-1] /= factor
     loads = (*others, last._replace(decay=factor * last.decay))
     start = predict(replace(predictor, loads=loads, process=process), prediction.records)
     return start and estimate(start)

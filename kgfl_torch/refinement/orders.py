@@ -9,10 +9,10 @@ import numpy as np
 
 from kgfl_torch.identification.timing import MAX_DEGREE
 from kgfl_torch.refinement.estimation import estimate
-from kgfl_torch.refinement.leftovers import LARGE_ERROR, Leftovers
-from kgfl_torch.refinement.loads import with_loads
+from kgfl_torch.refinement.leftovers import LARGE_ERROR, WORTH_A_TRY, Leftovers
+from kgfl_torch.refinement.loads import is_only_a_load
 from kgfl_torch.refinement.prediction import Prediction, predict
-from kgfl_torch.refinement.predictor import Layout
+from kgfl_torch.refinement.predictor import Layout, Load
 from kgfl_torch.refinement.records import Records
 from kgfl_torch.refinement.sets import Sets
 from kgfl_torch.refinement.terms import lead, with_terms
@@ -22,7 +22,7 @@ ORDER_READINGS = 8000  # enough to tell orders apart
 OVERSHOOT = 2  # lengths tried past the best so far, because oscillations take states in pairs
 FASTEST = 1.5  # radians a sample. A faster mode is not resolved by the log, and is better left as a delay.
 WORTH_A_STATE = 0.5  # share of the model's error that a further state must remove
-WORTH_A_SEARCH = 0.1  # and of a linear model's, much of which may be for want of terms
+DAMPING = 0.1  # of a new pair of modes, at first
 
 
 class Order(NamedTuple):
@@ -33,39 +33,61 @@ class Order(NamedTuple):
 
 
 def with_order(sets: Sets, first: Order) -> Order:
-    """Try other relative degrees, and then ever longer chains in which the input may act anywhere."""
+    """Other orders compete on the liveliest part of the log, and the winner then on all of it."""
     records = first.best.records
     few = sets.records(records.log.liveliest(ORDER_READINGS // len(first.best.predictor.sensor)))
-    plain = likeliest_chains(sets, on(few, first.linear))
-    found = challenged(sets, first, plain)
-    for output, shortest in enumerate(plain.layout.lengths):
-        for length in range(max(shortest, 2), LONGEST_CHAIN + 1):
-            layout = found.best.layout
-            if length > layout.lengths[output] + OVERSHOOT:
-                break
-            longer = sets.linear(layout.with_chain(output, 1, length), few)
-            longer = longer and with_highest_degree(sets, longer, output, plain)
-            if longer and earns_states(longer, plain, WORTH_A_SEARCH):
-                found = challenged(sets, found, longer)
-                if found.best.layout.hidden and not Leftovers(found.best).lacks_dynamics:
-                    return found
+    found = Order(on(few, first.best), on(few, first.linear))
+    found = challenged(sets, found, likeliest_chains(sets, found.linear))
+    for output in range(len(found.best.layout.lengths)):
+        found = with_hidden(sets, found, output)
+    if found.best.layout == first.best.layout:
+        return first
+    best = with_terms(sets, on(records, found.best))
+    return Order(best, on(records, found.linear)) if replaces(best, first.best) else first
+
+
+def with_hidden(sets: Sets, found: Order, output: int) -> Order:
+    """Let the input act anywhere in ever longer chains of one output."""
+    closest, shortest = found.linear, found.linear.layout.lengths[output]
+    fits = {shortest: closest}
+    for length in range(max(shortest, 2), LONGEST_CHAIN + 1):
+        layout = found.best.layout
+        if length > layout.lengths[output] + OVERSHOOT or (
+            layout.hidden and not Leftovers(found.best).lacks_dynamics
+        ):
+            break
+        longer = from_shorter(sets, fits, output, length) or sets.linear(
+            layout.with_chain(output, 1, length), closest.records
+        )
+        if longer and longer.speed < FASTEST:
+            fits[length] = longer
+        # Much of a linear model's error may be for want of terms, so a smaller gain will do for it.
+        if longer and earns_states(longer, closest, WORTH_A_TRY):
+            closest = with_highest_degree(sets, longer, output)
+            found = challenged(sets, found, closest)
     return found
+
+
+def from_shorter(sets: Sets, fits: dict[int, Prediction], output: int, length: int) -> Prediction | None:
+    """A shorter fit with a resonance where its errors peak, or with a lag. From nothing, fits get stuck."""
+    if (shorter := fits.get(length - 2)) and (peak := Leftovers(shorter).peak):
+        return sets.lengthened(shorter, output, Load(0, DAMPING * peak, peak).matrix)
+    shorter = fits.get(length - 1)
+    return shorter and sets.lengthened(shorter, output, np.array([[-shorter.records.speed]]))
 
 
 def challenged(sets: Sets, holder: Order, linear: Prediction) -> Order:
     if linear.layout == holder.best.layout:
         return holder
-    linear = on(holder.best.records, linear)
     best = with_terms(sets, sets.enriched(sets.relaid(linear, linear.layout.degrees) or linear))
-    # A state that the input does not reach is only a disturbance.
     wins = replaces(best, holder.best) and not (
-        best.layout.hidden and not replaces(best, with_loads(sets, holder.best))
+        best.layout.hidden and is_only_a_load(sets, best, holder.best)
     )
     return Order(best, linear) if wins else holder
 
 
 def on(records: Records, prediction: Prediction) -> Prediction:
-    """A linear model fitted again to other records."""
+    """A model fitted again to other records."""
     moved = prediction if records.log is prediction.records.log else predict(prediction.predictor, records)
     return estimate(moved) if moved and moved is not prediction else prediction
 
@@ -84,17 +106,17 @@ def likeliest_chains(sets: Sets, start: Prediction) -> Prediction:
     return best
 
 
-def with_highest_degree(sets: Sets, linear: Prediction, output: int, rival: Prediction) -> Prediction:
+def with_highest_degree(sets: Sets, linear: Prediction, output: int) -> Prediction:
     """With the input kept out of each state that can spare it."""
     degrees, lengths = linear.layout
-    if linear.loss > rival.loss or degrees[output] == min(lengths[output], MAX_DEGREE):
+    if degrees[output] == min(lengths[output], MAX_DEGREE):
         return linear
     higher = sets.relaid(
         linear, linear.layout.with_chain(output, degrees[output] + 1, lengths[output]).degrees
     )
-    if higher is None or earns_states(linear, higher, WORTH_A_SEARCH):
+    if higher is None or earns_states(linear, higher, WORTH_A_TRY):
         return linear
-    return with_highest_degree(sets, higher, output, rival)
+    return with_highest_degree(sets, higher, output)
 
 
 def replaces(challenger: Prediction, holder: Prediction) -> bool:

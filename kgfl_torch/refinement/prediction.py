@@ -125,7 +125,10 @@ class Prediction:
         rate_slopes, jacobian_slopes = np.empty_like(track.middles), np.zeros_like(track.transitions)
         powers = np.zeros((2, sum(track.gains.shape[1:])))
         kalman.smooth(self.seen, track, rate_slopes, jacobian_slopes, powers)
-        return Smoothed(rate_slopes, jacobian_slopes, powers[0] / np.maximum(powers[1], 1e-300))
+        sensors = len(self.seen.measured)
+        noises = np.append(np.arange(sensors), sensors + self.predictor.sources)
+        found, expected = (np.bincount(noises, each) for each in powers)
+        return Smoothed(rate_slopes, jacobian_slopes, found / np.maximum(expected, 1e-300))
 
     def slope_through_gains(self) -> np.ndarray:
         """What the parameters add to the likelihood's slope by changing the filter, for each reading."""
@@ -225,7 +228,9 @@ class Prediction:
 def predict(predictor: Predictor, records: Records) -> Prediction | None:
     """None if the filter's estimate escapes."""
     model_set, parts = predictor.model_set, predictor.parts
-    records = records.in_pieces(predictor.horizon) if predictor.simulates else records.thinned(predictor.stride)
+    records = (
+        records.in_pieces(predictor.horizon) if predictor.simulates else records.thinned(predictor.stride)
+    )
     space, measured, tape = model_set.space, model_set.measured, model_set.tape
     centre, scale, periods = (
         np.array(values)[measured] for values in (space.centre, space.scale, space.periods)
@@ -245,10 +250,12 @@ def predict(predictor: Predictor, records: Records) -> Prediction | None:
     dynamics = kalman.Dynamics(
         code, registers, rows, factors, tape.terms[terms], parts.rates[entries], predictor.load_effects()
     )
-    (steps, p), n = seen.y.shape, len(predictor.process)
+    (steps, p), n = seen.y.shape, len(predictor.sources)
     shapes = [(p,), (p,), (p, n), (n,), (n, n), (n, n), (n, n)]
     track = kalman.Track(*(np.zeros((steps, *shape)) for shape in shapes))
-    if not kalman.kalman_filter(dynamics, seen, predictor.sensor, predictor.process, track):
+    if not kalman.kalman_filter(
+        dynamics, seen, predictor.sensor, predictor.process[predictor.sources], track
+    ):
         return None
     if predictor.simulates:  # each sensor's errors count against their own size
         track.weights[corrected] = track.innovations[corrected] = 0

@@ -1,12 +1,12 @@
 """A model of the plant and of its noise, as one vector of parameters."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, count, pairwise, starmap
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from kgfl_torch.dictionaries.base import Space
 from kgfl_torch.identification.candidates import Candidates
@@ -77,8 +77,8 @@ class ModelSet:
 
     From outputs alone they are in the observability form. Each output has a chain h, L_f h, L_f^2 h, ..., in
     which the input acts from the relative degree on. Up to there the states are y and its derivatives, and
-    come first. The rest are hidden, and come last. Beside the next state, their rates may have nonlinear terms
-    of the first ones, such as a friction that acts where the sensor is.
+    come first. The rest are hidden, and come last. Beside the next state, their rates may have nonlinear
+    terms of the first ones, such as a friction that acts where the sensor is.
     """
 
     features: Features
@@ -159,7 +159,7 @@ class Predictor:
     support: np.ndarray  # the parameters that are estimated. The others are zero, or hold by definition.
     hold: str
     sensor: np.ndarray  # variances
-    process: np.ndarray  # intensities, on each rate and then on each of the loads' states
+    process: np.ndarray  # intensities, on each rate and then in each load
     horizon: float = 0  # samples for which the model runs free. With 0, each reading corrects it.
     stride: int = 1  # samples from one reading that corrects it to the next
     loads: tuple[Load, ...] = ()
@@ -176,24 +176,26 @@ class Predictor:
     def simulates(self) -> bool:
         return self.horizon > 0
 
+    @property
+    def sources(self) -> np.ndarray:
+        """The entry of `process` that drives each of the filter's states."""
+        counts = [1] * self.model_set.order + [load.states for load in self.loads]
+        return np.arange(len(counts)).repeat(counts)
+
     def load_effects(self) -> np.ndarray:
         """Of the loads' states on every rate, their own included."""
         n = self.model_set.order
-        effects = np.zeros((len(self.process), len(self.process)))
-        for load, own in self._load_states():
-            effects[own, own], effects[load.rate, own.start] = load.matrix, load.decay
-        return effects[:, n:].copy()
+        effects = block_diag(np.zeros((n, 0)), *(load.matrix for load in self.loads))
+        for k, load in enumerate(self.loads):
+            effects[load.rate, self.sources.searchsorted(n + k) - n] = load.decay
+        return effects
 
     def rate_noise(self, bandwidth: float) -> np.ndarray:
         """The mean spectral density of all the noise on each rate, up to a bandwidth."""
-        density = self.process[: self.model_set.order].copy()
-        for load, own in self._load_states():
-            density[load.rate] += self.process[own].mean() * load.passed(bandwidth)
+        density, intensities = np.split(self.process.copy(), [self.model_set.order])
+        for load, intensity in zip(self.loads, intensities, strict=True):
+            density[load.rate] += intensity * load.passed(bandwidth)
         return density
-
-    def _load_states(self) -> Iterator[tuple[Load, slice]]:
-        ends = accumulate((load.states for load in self.loads), initial=self.model_set.order)
-        return zip(self.loads, starmap(slice, pairwise(ends)), strict=True)
 
     def moved_to(self, other: ModelSet) -> "Predictor":
         """The same model in a set with other candidates."""

@@ -46,7 +46,9 @@ class Refinement:
     def improves_on(self, sample: Sample) -> bool:
         """With every state logged and nothing but the plant in the log, its own residual is the best."""
         sampling = sample.sampling
-        return self.sound and bool(self.curve or self.predictor.loads or sampling.degrees or sampling.window > 1)
+        return self.sound and bool(
+            self.curve or self.predictor.loads or sampling.degrees or sampling.window > 1
+        )
 
     @property
     def acting(self) -> np.ndarray:

@@ -31,5 +31,3 @@ def search(sets: Sets, records: Records) -> Prediction | None:
     best = with_loads(sets, best)
     LOG.info("Judging the model by its free runs")
     return for_free_runs(sets, for_short_runs(sets, best, first), linear)
-
-

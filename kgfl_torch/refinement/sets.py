@@ -8,6 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 import torch
+from numpy.linalg import matrix_power
+from scipy.linalg import block_diag
 
 from kgfl_torch.data.dataset import Dataset
 from kgfl_torch.data.log import Log
@@ -107,6 +109,25 @@ class Sets:
             replace(start.predictor, sensor=predictor.sensor, process=process), linear.records
         )
         return start and estimate(start)
+
+    def lengthened(self, linear: Prediction, output: int, modes: np.ndarray) -> Prediction | None:
+        """A linear model with further modes in one chain, fitted from a start where nothing excites them."""
+        old, rates, extra = linear.predictor.model_set, linear.predictor.parts.rates, len(modes)
+        layout = old.layout.with_chain(output, 1, old.layout.lengths[output] + extra)
+        space, n = self._first_space(layout), old.order
+        A = block_diag(0, np.zeros((n, n)), modes)  # on 1, the old states and the modes
+        A[1 : 1 + n, : 1 + n], A[1 + old.layout.chains[output][-1], 1 + n] = rates[:, 0, : 1 + n], 1
+        T = np.eye(len(A))  # to 1 and the new states, which are the outputs' derivatives along A
+        for chain, head in zip(layout.chains, old.measured, strict=True):
+            for k, state in enumerate(chain):
+                T[1 + state] = matrix_power(A, k)[1 + head] * old.space.scale[head] / space.scale[state]
+        model_set = self._set(space, affine_library(space), layout)
+        values, support = model_set.zeros(), model_set.allowed & (model_set.complexity <= 1)
+        new = model_set.parts(values).rates
+        new[:, 0, : len(A)] = np.linalg.solve(T.T, (T @ A).T).T[1:]
+        new[:, 1:, 0] = T[1:, 1 : 1 + n] @ rates[:, 1:, 0]
+        start = self._start(model_set, values * support, support, linear.predictor.delay, linear.records)
+        return start and estimate(estimate_noise(start))
 
     def enriched(self, linear: Prediction) -> Prediction:
         """The same model, with the default library of its states to choose from."""

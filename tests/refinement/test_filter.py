@@ -11,6 +11,7 @@ import kgfl_torch as kgfl
 from kgfl_torch.fit import formulate
 from kgfl_torch.options import Options
 from kgfl_torch.refinement.prediction import predict
+from kgfl_torch.refinement.predictor import Load
 from kgfl_torch.refinement.records import held_taps, smooth_taps, step_means
 from kgfl_torch.refinement.sets import Sets
 
@@ -31,20 +32,30 @@ def linear(sets):
     return sets.linear(sets.first_layout, sets.records(sets.dataset.sample))
 
 
-def test_the_likelihood_is_that_of_a_textbook_kalman_filter(linear):
+@pytest.mark.parametrize("loads", [(), (Load(1, 0.5),), (Load(1, 0.2, 4.0),)])
+def test_the_likelihood_is_that_of_a_textbook_kalman_filter(linear, loads):
+    extra = sum(load.states for load in loads)
+    process, n = np.append(linear.predictor.process, [0.3] * len(loads)), 2 + extra
+    linear = predict(replace(linear.predictor, loads=loads, process=process), linear.records)
     predictor, y, u = linear.predictor, linear.seen.y, linear.factors
     space, rates = predictor.model_set.space, predictor.parts.rates
-    exact = expm(DT * np.block([[rates[:, 0, 1:], rates[:, :, 0]], [np.zeros((2, 4))]]))
-    A, B = exact[:2, :2], exact[:2, 2:]
-    spread = (A + np.eye(2)) / 2
-    Q, R = DT * spread @ np.diag(predictor.process) @ spread.T, np.diag(predictor.sensor)
-    x, P, deviances = y[0], R, []
+    field = np.zeros((n + 2, n + 2))
+    field[:2, :2], field[:2, n:] = rates[:, 0, 1:], rates[:, :, 0]
+    for _, decay, frequency in loads:
+        field[1, 2] = decay
+        field[2:n, 2:n] = [[-decay, frequency], [-frequency, -decay]] if frequency else -decay
+    exact = expm(DT * field)
+    A, B, C = exact[:n, :n], exact[:n, n:], np.eye(2, n)
+    spread = (A + np.eye(n)) / 2
+    Q, R = DT * spread @ np.diag([*process[:2], *[0.3] * extra]) @ spread.T, np.diag(predictor.sensor)
+    stationary = [0.3 / (2 * load.decay) for load in loads for _ in range(load.states)]
+    x, P, deviances = y[0] @ C, np.diag([*predictor.sensor, *stationary]), []
     for reading, level in zip(y[1:], u, strict=False):
         x, P = A @ x + B @ level, A @ P @ A.T + Q
-        error, S = reading - x, P + R
+        error, S = reading - C @ x, C @ P @ C.T + R
         deviances.append(error @ np.linalg.solve(S, error) + np.linalg.slogdet(S)[1])
-        gain = P @ np.linalg.inv(S)
-        x, P = x + gain @ error, P - gain @ P
+        gain = P @ C.T @ np.linalg.inv(S)
+        x, P = x + gain @ error, P - gain @ C @ P
     expected = np.mean(deviances) / 2 + 2 * np.log(space.scale).mean() - 1
     assert linear.loss == pytest.approx(expected, abs=1e-3)
 

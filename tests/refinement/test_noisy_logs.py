@@ -5,6 +5,7 @@ import logging
 import numpy as np
 import pytest
 import torch
+from scipy.signal import lsim
 
 import kgfl_torch as kgfl
 from kgfl_torch import progress
@@ -48,6 +49,29 @@ def test_a_hidden_state_is_found_with_the_plants_poles_and_zero(log):
     np.testing.assert_allclose(model.diagnosis.zero_dynamics, [-2], rtol=0.03)
     assert not model.diagnosis.warnings
     assert "\nw1' = " in str(kgfl.equations(model))
+
+
+def test_a_hidden_resonance_is_found_behind_friction(log):
+    def sloshing(y, v, p, q, u):
+        return v, -9 * y - v - 0.8 * v * abs(v) + 3 * (p - y) + 2 * u, q, 30 * (y - p) - q
+
+    x, u = log(sloshing, 4, std=3.0)
+    model = kgfl.fit(kgfl.Trajectories(y=noisy(x[:, 0], 0.002), u=u, dt=DT))
+    A = [[0, 1, 0, 0], [-12, -1, 3, 0], [0, 0, 0, 1], [30, 0, -30, -1]]
+    np.testing.assert_allclose(np.sort(poles(model).imag), np.sort(np.linalg.eigvals(A).imag), rtol=0.03)
+    assert not model.diagnosis.warnings
+
+
+@pytest.mark.parametrize("load", ["steps", "swings"])
+def test_a_load_that_lasts_is_named_and_biases_nothing(load):
+    rng, k = np.random.default_rng(1), np.arange(3000)
+    u = rng.uniform(-3, 3, 200).repeat(15)
+    d = {"steps": rng.normal(size=6).repeat(500), "swings": np.sin(k / 20)}[load]
+    x = lsim(([[0, 1], [-9, -1.5]], [[0], [2]], [1, 0], 0), u + d, DT * k, interp=False)[2]
+    model = kgfl.fit(kgfl.Trajectories(y=noisy(x[:, 0], 0.002), u=u, dt=DT))
+    assert codes(model) == {"disturbance"}
+    assert model.eta([0.0, 0.0]).item() == pytest.approx(2, rel=0.01)
+    np.testing.assert_allclose(poles(model), np.sort_complex(np.roots([1, 1.5, 9])), rtol=0.02)
 
 
 def test_an_unstable_plant_is_learned_from_two_encoders_in_closed_loop(log):
