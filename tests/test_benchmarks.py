@@ -74,6 +74,22 @@ def test_the_diagnosis_benchmark_names_a_cause(script):
     assert row["named"] == ["hidden_state"]
 
 
+def test_control(script):
+    script("bench_control").main()
+    ((_, _, _, learned, true, linear),) = cells("nonlinear input")
+    assert float(true) < 0.3 and float(learned) < 2 * float(true) and float(linear) < 5
+
+
+@pytest.mark.parametrize("name", ["Reaction wheel's speed", "Crane with a winch"])
+def test_both_peers_follow_a_path_that_needs_a_remedy(script, name):
+    bench = script("bench_control")
+    rig, log = bench.RIGS[name], bench.record(name, 0)
+    path, flat = (rig.path(2 * rig.lap, flat=flat) for flat in (False, True))
+    linear = bench.Linear(rig, log, 1.0).controller(path[: rig.lap, :, 0], 0.01, 0.5, 0.03)
+    assert bench.trial(rig, path, lambda: bench.true_model(name, flat, rig.bandwidth))[1] < 0.5
+    assert bench.trial(rig, path, lambda: linear)[1] < 5
+
+
 def test_the_output_error_model_recovers_a_linear_plant(script):
     u = np.random.default_rng(0).normal(size=(400, 1))
     y = lfilter([0, 0.5, 0.2], [1, -1.5, 0.7], u[:, 0]) + 3
