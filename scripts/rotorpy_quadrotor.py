@@ -10,7 +10,6 @@ from functools import partial
 
 import numpy as np
 import sympy
-from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 
 import kgfl_torch as kgfl
@@ -54,9 +53,9 @@ WANDER = from_hover(
 )
 EIGHT = from_hover("2*sin(1.25*t)", "0.75*sin(2.5*t)", "0", "0")  # up to 3.1 m/s
 SETTLED, LANDED = 4.0, 9.0  # seconds: one lap is scored
-TUNING, TESTS = 1, (2, 3, 4)  # seeds of the sensors' noise
-BANDWIDTHS = (8, 10, 12, 14, 16)
-BEST_GAINS = (160.3, 12.5, 167.0, 7.4, 918.4, 38.6)  # as `tuned_se3` finds them
+FLIGHTS = (102, 103, 104)  # seeds of the sensors' noise
+BANDWIDTHS = ("auto", 12, 14)
+BEST_GAINS = (127.6, 15.8, 264.5, 29.7, 1138.6, 84.3)  # for this very path: see docs/which-plants.md
 
 
 def fly(law: Law, path: Path, seconds: float, seed: int) -> tuple[np.ndarray, ...]:
@@ -121,36 +120,18 @@ def score(law: Law, seed: int) -> tuple[float, float]:
     return np.mean(distance[lap] ** 2) ** 0.5, np.mean(np.diff(u[lap, 1:3], axis=0) ** 2) ** 0.5
 
 
-def tuned_se3() -> np.ndarray:
-    """The gains with the least error on the figure eight itself, by Nelder and Mead's search."""
-    start = np.log([40, 10, 100, 15, 2000, 50])
-    options = {"initial_simplex": start + 0.5 * np.eye(7, 6), "maxfev": 120}
-
-    def error(logs: np.ndarray) -> float:
-        return min(LOST, score(se3(EIGHT, np.exp(logs)), TUNING)[0])
-
-    return np.exp(minimize(error, start, method="Nelder-Mead", options=options).x)
-
-
-def main(seed: int = 0, tune: bool = False) -> None:
+def main(seed: int = 0, gains: Sequence[float] = BEST_GAINS) -> None:
     model = kgfl.fit(record(seed))
-    bandwidth = min(BANDWIDTHS, key=lambda bandwidth: score(learned(model, bandwidth), TUNING))
-    gains = tuned_se3() if tune else BEST_GAINS
-    designs = {
-        "SE(3), stock gains": partial(se3, EIGHT),
-        "SE(3), best gains": partial(se3, EIGHT, gains),
-        'learned, "auto"': partial(learned, model, "auto"),
-        f"learned, {bandwidth} rad/s": partial(learned, model, bandwidth),
-    }
-    print(model.diagnosis, f"\nThe best gains of SE(3) are {np.round(gains, 1)}.\n", sep="\n")
-    print("controller          error (mm)  moments' change a sample (N m)")
+    designs = {"SE(3), stock": partial(se3, EIGHT), "SE(3), tuned": partial(se3, EIGHT, gains)}
+    designs |= {f"learned, {bandwidth}": partial(learned, model, bandwidth) for bandwidth in BANDWIDTHS}
+    print(model.diagnosis, "\ncontroller     error (mm)  moments' change a sample (N m)", sep="\n")
     for name, design in designs.items():
-        error, change = np.mean([score(design(), noise) for noise in TESTS], axis=0)
-        print(f"{name:19} {1000 * error:10.1f} {change:31.3f}")
+        error, change = np.mean([score(design(), noise) for noise in FLIGHTS], axis=0)
+        print(f"{name:14} {1000 * error:10.1f} {change:31.3f}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0, help="of the log")
-    parser.add_argument("--tune", action="store_true", help="search for the best gains of SE(3) again")
+    parser.add_argument("--gains", type=float, nargs=6, default=BEST_GAINS, help=se3.__doc__)
     main(**vars(parser.parse_args()))
