@@ -8,7 +8,7 @@ from torch import Tensor
 
 from kgfl_torch.analysis.geometry import controllability_rank, involutivity_defect
 from kgfl_torch.data.dataset import Dataset
-from kgfl_torch.data.windows import taper
+from kgfl_torch.data.windows import noise_gain
 from kgfl_torch.dictionaries.base import Space
 from kgfl_torch.errors import percent
 from kgfl_torch.identification.plant import INSEPARABLE, Identification
@@ -147,10 +147,6 @@ def unrepresented(held_out: float, overall: float | None) -> Iterator[Finding]:
         )
 
 
-def noise_gain(window: int, order: int) -> float:
-    return float(np.square(np.diff(np.pad(taper(window).numpy(), order), order)).sum())
-
-
 def singular(label: str, matrices: Tensor, x: Tensor, space: Space) -> Iterator[Finding]:
     """`matrices` are eta or dz/dx at the states `x`, of which the first is the operating point."""
     matrices = matrices / matrices.square().mean(0).sum(-1, keepdim=True).sqrt()
@@ -218,15 +214,15 @@ def dropped_inputs(names: Sequence[str], chains: list[Chain]) -> Iterator[Findin
             )
 
 
-def operating_point(plant: Identification, region: Region) -> Iterator[Finding]:
-    if not plant.local.at_rest:
+def operating_point(point: Sequence[float], at_rest: bool, region: Region) -> Iterator[Finding]:
+    if not at_rest:
         yield Finding(
             "not_at_rest",
             "The operating point is not an equilibrium: no input holds the plant there. The controller "
             "settles where the output has the same value, if anywhere. Give an operating_point at rest.",
         )
     low, high = region.box
-    if (abs(plant.operating_point - (low + high) / 2) > (0.5 + BEYOND) * (high - low)).any():
+    if (abs(np.array(point) - (low + high) / 2) > (0.5 + BEYOND) * (high - low)).any():
         yield Finding(
             "outside_data",
             "The operating point lies outside the data, where the model extrapolates. Record data around "

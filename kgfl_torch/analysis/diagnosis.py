@@ -1,12 +1,14 @@
 """The account of a fitted model: how well it predicts held-out data, and where it should not be trusted."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from kgfl_torch.analysis import causes
 from kgfl_torch.analysis.unexplained import cause_of_error, modelled_causes
+from kgfl_torch.data.dataset import Dataset
+from kgfl_torch.identification.sample import Sample
 from kgfl_torch.identification.scan import Extent
 from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.diagnosis import Diagnosis, Finding
@@ -45,7 +47,7 @@ def diagnose(stages: Formulation, solution: Solution, transform: Transform, exte
         # Then this is the first estimate, which may be poorer than any refined one.
         unexplained = [*causes.fit_quality(dataset, sample, validated, held_out)] or unexplained
 
-    x = stages.typical_states
+    x, point = stages.typical_states, plant.operating_point.tolist()
     slopes = jacobian(transform.z, x) * x.new_tensor(plant.space.scale)
     eta = (transform.input_map(x)[1] * x.new_tensor(plant.input_scale))[..., : sample.inputs]
     named = [chain.stands_for for chain in chains if chain.stands_for]
@@ -67,7 +69,7 @@ def diagnose(stages: Formulation, solution: Solution, transform: Transform, exte
         *causes.singular("The Jacobian of z", slopes, x, plant.space),
         *causes.unstable_zero_dynamics(eigenvalues, plant.speed, substituted=bool(named)),
         *causes.dropped_inputs(dataset.output_names, chains),
-        *causes.operating_point(plant, extent.region),
+        *causes.operating_point(point, plant.local.at_rest, extent.region),
         *causes.missed_outputs(dataset.output_names, chains),
         *(Finding("log_repaired", repair) for repair in extent.repairs),
     ]
@@ -81,7 +83,11 @@ def diagnose(stages: Formulation, solution: Solution, transform: Transform, exte
         residual,
         rows,
         findings,
-        list(choices(stages, extent)),
+        list(
+            choices(
+                dataset, sample, (stages.extension or transform).degrees, point, extent, refinement(stages)
+            )
+        ),
         sampling.hold,
         sampling.delay,
         sampling.window,
@@ -102,25 +108,35 @@ def upper_residual(stages: Formulation, validated: Problem) -> float:
     )
 
 
-def choices(stages: Formulation, extent: Extent) -> Iterator[str]:
-    dataset, sample, sampling = stages.dataset, stages.logged, stages.logged.sampling
-    degrees = (stages.extension or stages.problem.transform).degrees
+def choices(
+    dataset: Dataset,
+    sample: Sample,
+    degrees: Sequence[int],
+    point: Sequence[float],
+    extent: Extent,
+    own: Iterable[str],
+) -> Iterator[str]:
+    sampling = sample.sampling
     yield f"The relative degree is {', '.join(map(str, degrees))}."
-    yield f"The operating point is {causes.named(sample.names, stages.plant.operating_point.tolist())}."
+    yield f"The operating point is {causes.named(sample.names, point)}."
     yield (
         f"The input is read as {sampling.hold}, with a delay of {counted(sampling.delay, 'sample')} "
         f"({sampling.delay * dataset.dt:.3g} s)."
     )
     yield f"The residual is averaged over windows of {counted(sampling.window, 'sample')}."
-    if stages.refined and stages.denoised:
-        horizon = stages.refined.horizon
-        target = "free runs" if math.isinf(horizon) else f"predictions {counted(horizon, 'sample')} ahead"
-        yield f"The fit was refined on its {target}."
+    yield from own
     yield from extent.notes
     if sample.step_limits is not None:
         yield "The few fastest steps outran the sample rate, and went unused."
     if extent.spikes:
         yield f"{counted(extent.spikes, 'lone spike')} in the sensors' samples went unused."
+
+
+def refinement(stages: Formulation) -> Iterator[str]:
+    if stages.refined and stages.denoised:
+        horizon = stages.refined.horizon
+        target = "free runs" if math.isinf(horizon) else f"predictions {counted(horizon, 'sample')} ahead"
+        yield f"The fit was refined on its {target}."
 
 
 def counted(number: float, noun: str) -> str:

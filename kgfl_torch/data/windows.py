@@ -68,6 +68,10 @@ class Windows:
         """(P, k) -> (W, k)"""
         return self._average(self._timed(self._integrand(values, self.quadrature)))
 
+    def held(self, values: Tensor) -> Tensor:
+        """The mean of values that each last an interval: (P - 1, k) -> (W, k)."""
+        return self._average(self._timed(values))
+
     def driven(self, values: Tensor, u: Tensor) -> Tensor:
         """The mean of the values times one input (P - 1,): (P, k) -> (W, k)."""
         ends = self.quadrature if len(self.quadrature) == 2 else (0.5, 0.5)
@@ -158,6 +162,12 @@ def taper(length: int) -> Tensor:
     """A Hann window that sums to 1."""
     weights = torch.hann_window(length + 2, periodic=False, dtype=torch.float64)[1:-1]
     return weights / weights.sum()
+
+
+def noise_gain(length: int, order: int) -> float:
+    """The variance that a window leaves of this difference of unit white noise."""
+    zeros = torch.zeros(order, dtype=torch.float64)
+    return float(taper(length).diff(order, prepend=zeros, append=zeros).square().sum())
 
 
 def stride(length: int) -> int:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from kgfl_torch.data.windows import Windows
 from kgfl_torch.dictionaries.base import Dictionary, Space
 from kgfl_torch.dictionaries.functions import Functions, TamedFunctions
 from kgfl_torch.dictionaries.hermite import Hermite, Products
@@ -161,16 +162,23 @@ def motion(
     auxiliary: AuxiliaryRegression, space: Space, logged: Collection[int]
 ) -> tuple[set[int], dict[int, float]]:
     """The states whose rates are states too, and the resting value of each possible velocity."""
-    x = auxiliary.windows.mean(auxiliary.windows.x)
-    n = x.shape[1]
-    correlations = torch.cat([x, auxiliary.windows.rate(auxiliary.windows.x)], dim=1).T.corrcoef()
-    likeness = correlations[:n, n:].abs().nan_to_num().fill_diagonal_(0)
-    positions, velocities = set[int](), set[int]()
-    # Likest first: in a steady swing a position also mirrors its velocity's rate.
-    for velocity, position in (divmod(int(k), n) for k in likeness.flatten().argsort(descending=True)):
-        if likeness[velocity, position] > SAME_SIGNAL and not {velocity, position} & (positions | velocities):
-            positions.add(position)
-            velocities.add(velocity)
+    x, pairs = auxiliary.windows.mean(auxiliary.windows.x), rate_pairs(auxiliary.windows)
+    n, positions, velocities = x.shape[1], set(pairs), set(pairs.values())
     low, high = np.quantile(x.numpy(), [RARE, 1 - RARE], axis=0)
     reversing = {i: 0.0 for i in range(n) if low[i] < 0 < high[i] and i not in positions}
     return positions, reversing | {i: space.centre[i] for i in range(n) if i in velocities or i not in logged}
+
+
+def rate_pairs(windows: Windows) -> dict[int, int]:
+    """Each state whose rate is a state too, with that state."""
+    n, pairs = windows.x.shape[1], dict[int, int]()
+    correlations = torch.cat([windows.mean(windows.x), windows.rate(windows.x)], dim=1).T.corrcoef()
+    likeness = correlations[:n, n:].abs().nan_to_num().fill_diagonal_(0)
+    # Likest first: in a steady swing a position also mirrors its velocity's rate.
+    for velocity, position in (divmod(int(k), n) for k in likeness.flatten().argsort(descending=True)):
+        if likeness[velocity, position] > SAME_SIGNAL and not {velocity, position} & {
+            *pairs,
+            *pairs.values(),
+        }:
+            pairs[position] = velocity
+    return pairs

@@ -70,24 +70,28 @@ def choose_sampling(dataset: Dataset, options: Options) -> Sample:
     log, (centres, periods) = dataset.sample, angles_of(dataset)
     degrees = options.degrees(dataset.chains, len(dataset.state_names))
     further = len(dataset.output_names) - dataset.chains  # sensors that are not steered
-    start = Sampling(
-        states=len(dataset.state_names or dataset.output_names),
-        degrees=() if dataset.state_names else degrees or (),
-        hold=options.hold or "held",
-        delay=float(options.delay or 0),
-        window=int(options.window or 1),
-        reach=int(np.clip(log.typical_steps // 40, 1, 6)),
-        scheme=options.scheme,
-        disturbances=len(dataset.disturbance_names),
-    )
+    start = first_sampling(dataset, options, degrees or ())
     tuner = Tuner(log.within(dataset.clipping).wrapped(centres, periods), options.free_timing)
     if not dataset.state_names and (degrees is None or further):
         start = replace(start, degrees=start.degrees + tuner.degrees(start)[len(start.degrees) :])
     sampling, auxiliary = tuner.tune(start)
     names = dataset.state_names or chain_names(dataset.output_names, sampling.degrees)
-    limit = tuner.delays[-1] + 0.4 if "delay" in tuner.free else np.inf
     return without_escapes(
-        Sample(names, sampling, centres, periods, dataset.clipping, auxiliary, limit), tuner, start
+        Sample(names, sampling, centres, periods, dataset.clipping, auxiliary, tuner.limit), tuner, start
+    )
+
+
+def first_sampling(dataset: Dataset, options: Options, degrees: tuple[int, ...]) -> Sampling:
+    """What the user has settled, and otherwise a prompt, held input and no window."""
+    return Sampling(
+        states=len(dataset.state_names or dataset.output_names),
+        degrees=() if dataset.state_names else degrees,
+        hold=options.hold or "held",
+        delay=float(options.delay or 0),
+        window=int(options.window or 1),
+        reach=int(np.clip(dataset.sample.typical_steps // 40, 1, 6)),
+        scheme=options.scheme,
+        disturbances=len(dataset.disturbance_names),
     )
 
 

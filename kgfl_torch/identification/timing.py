@@ -1,7 +1,7 @@
 """Chooses how to read a log: the window, the input's hold and delay, and an output's relative degree."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from kgfl_torch.data.log import FOLDS, Log
+from kgfl_torch.data.windows import Windows
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.identification.auxiliary import AuxiliaryRegression
 from kgfl_torch.identification.sampling import Sampling
@@ -46,16 +47,22 @@ class Tuner:
     log: Log
     free: Collection[str]
     fields: Fields | None = None
+    regression: Callable[[Windows, list[int], Fields | None], AuxiliaryRegression] = AuxiliaryRegression
 
     @cached_property
     def delays(self) -> list[float]:
         longest = self.log.typical_steps * LONGEST_DELAY
         return [delay for delay in DELAYS if abs(delay) <= longest]
 
+    @property
+    def limit(self) -> float:
+        """A delay beyond this is at the end of the search."""
+        return self.delays[-1] + 0.4 if "delay" in self.free else np.inf
+
     def tune(self, sampling: Sampling) -> Trial:
         best = self._window(sampling)
         for _ in range(3):
-            if best.clean or (timed := self._timing(best.sampling)) == best.sampling:
+            if best.clean or (timed := self.timing(best.sampling)) == best.sampling:
                 break
             best = self._window(timed)
             if best.sampling == timed:
@@ -98,7 +105,7 @@ class Tuner:
             )
         return best
 
-    def _timing(self, sampling: Sampling) -> Sampling:
+    def timing(self, sampling: Sampling) -> Sampling:
         """The hold and delay with the least error. Any but a held, prompt input must be clearly better."""
         holds = HOLDS if "hold" in self.free else (sampling.hold,)
         delays = dict.fromkeys(holds, sampling.delay)
@@ -130,7 +137,7 @@ class Tuner:
         windows = sampling.windows(self.log)
         held_out, *training = np.bincount(windows.fold.numpy() + 1, minlength=FOLDS + 1)[1:] >= 2
         return (
-            Trial(sampling, AuxiliaryRegression(windows, sampling.rows, self.fields))
+            Trial(sampling, self.regression(windows, sampling.rows, self.fields))
             if held_out and sum(training) > 1
             else None
         )
@@ -158,7 +165,7 @@ class Comparison:
             for h in holds
         }
         self.regressions = {
-            h: AuxiliaryRegression(w, sampling.rows, tuner.fields) for h, w in windows.items() if len(w) >= 20
+            h: tuner.regression(w, sampling.rows, tuner.fields) for h, w in windows.items() if len(w) >= 20
         }
 
     def error(self, hold: str, delay: float) -> float:
