@@ -12,14 +12,17 @@ from threadpoolctl import ThreadpoolController
 from torch import nn
 
 from kgfl_torch.analysis.diagnosis import LIE_UNUSED, diagnose
+from kgfl_torch.analysis.mechanism import diagnose_mechanism
 from kgfl_torch.analysis.standard_errors import of_the_regression, through_the_solver
-from kgfl_torch.data.dataset import dataset_of
+from kgfl_torch.data.dataset import Dataset, dataset_of
 from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.errors import KGFLError, KGFLWarning, check_choice, checked_keywords
+from kgfl_torch.identification.mechanism import RigidBodies, identify_mechanism
 from kgfl_torch.identification.operating_point import identify_about_rest
 from kgfl_torch.identification.plant import check_inputs_act, identify
 from kgfl_torch.identification.resampling import CLEARLY_BETTER, retimed, with_midpoints
 from kgfl_torch.identification.sample import choose_sampling
+from kgfl_torch.identification.sampling import Sampling
 from kgfl_torch.identification.scan import Extent, Scan
 from kgfl_torch.model.linearization import Linearization, Signals
 from kgfl_torch.model.problem import Problem
@@ -34,7 +37,8 @@ from kgfl_torch.solvers.base import Solution, Solver
 from kgfl_torch.solvers.iterative import iterative
 from kgfl_torch.solvers.single_step import single_step
 from kgfl_torch.structure.chains import choose_chains
-from kgfl_torch.structure.formulation import Formulation
+from kgfl_torch.structure.formulation import CHECKED_STATES, Formulation
+from kgfl_torch.structure.mechanism import chains_of
 from kgfl_torch.structure.posing import pose_lie, pose_rows
 
 LINEAR_SOLVERS: dict[str, Solver] = {"single_step": single_step, "iterative": iterative}
@@ -111,7 +115,11 @@ def fit(
 def fitted(
     data: Trajectories | Sequence[Trajectories], options: Options, solver: str | Solver
 ) -> Linearization:
-    formulation = formulate(data, options)
+    dataset = dataset_of(data)
+    with OPENBLAS.limit(limits=1):
+        if solver == "auto" and (bodies := identify_mechanism(dataset, options)):
+            return conclude_mechanism(dataset, bodies, options)
+    formulation = formulate(dataset, options)
     problem, windows = formulation.problem, formulation.sample.windows
     scan = Scan(formulation.dataset, formulation.logged)
     LOG.info("Minimising the Brunovsky residual")
@@ -136,9 +144,9 @@ def best_with_default(
 
 # These stages are many small solves, in which NumPy's, SciPy's and torch's threads would fight for cores.
 @OPENBLAS.wrap(limits=1)
-def formulate(data: Trajectories | Sequence[Trajectories], options: Options) -> Formulation:
+def formulate(data: Trajectories | Sequence[Trajectories] | Dataset, options: Options) -> Formulation:
     """Make every choice, on a bounded sample of the data."""
-    dataset = dataset_of(data)
+    dataset = data if isinstance(data, Dataset) else dataset_of(data)
     LOG.info("Choosing the input's hold and delay, and the window")
     sample = choose_sampling(dataset, options)
     LOG.info("Making a first estimate of f and g")
@@ -188,20 +196,11 @@ def conclude(stages: Formulation, solution: Solution, extent: Extent) -> Lineari
         changes = through_the_solver(stages.problem, stages.sample.windows, refined.changes)
     else:
         changes = of_the_regression(transform, stages.plant, stages.chains, dataset.dt)
-    output_only = not dataset.state_names
     model = Linearization(
         transform,
         transform.drift if isinstance(transform, LieForm) else stages.plant.fields,
         extent.region,
-        Signals(
-            dataset.input_names,
-            dataset.output_names,
-            output_only,
-            dataset.dt,
-            sampling.hold,
-            sampling.delay,
-            dataset.disturbance_names,
-        ),
+        signals_of(dataset, sampling),
         input_range=torch.from_numpy(extent.input_range),
         typical_eta=transform.input_map(stages.typical_states)[1].square().mean(0).sqrt(),
         diagnosis=diagnose(stages, solution, transform, extent),
@@ -213,3 +212,31 @@ def conclude(stages: Formulation, solution: Solution, extent: Extent) -> Lineari
         extension=stages.extension,
     )
     return copy.deepcopy(model).eval()  # it shares nothing with the stages, or with another model of them
+
+
+def conclude_mechanism(dataset: Dataset, bodies: RigidBodies, options: Options) -> Linearization:
+    """Rigid bodies are in the Brunovsky form as they are, and leave nothing to solve for."""
+    LOG.info("Diagnosing the model")
+    (transform, fields), extent = chains_of(bodies, bodies.mechanism), Scan(dataset, bodies.sample).extent()
+    eta = transform.input_map(bodies.sample.spread(CHECKED_STATES))[1]
+    return Linearization(
+        transform,
+        fields,
+        extent.region,
+        signals_of(dataset, bodies.sample.sampling),
+        input_range=torch.from_numpy(extent.input_range),
+        typical_eta=eta.square().mean(0).sqrt(),
+        diagnosis=diagnose_mechanism(dataset, bodies, options, extent),
+    ).eval()
+
+
+def signals_of(dataset: Dataset, sampling: Sampling) -> Signals:
+    return Signals(
+        dataset.input_names,
+        dataset.output_names,
+        not dataset.state_names,
+        dataset.dt,
+        sampling.hold,
+        sampling.delay,
+        dataset.disturbance_names,
+    )

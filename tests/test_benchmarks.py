@@ -126,3 +126,11 @@ def test_a_failure_scores_infinity_and_spares_the_others(script):
     assert loops.regulation(plant, broken) == {"settled": 0, "cost": np.inf, "effort": np.inf}
     torch.testing.assert_close(exact.x, plants.simulate(plant, plant.controller(), plant.starts(), 20).x)
     assert [row["q_t"] for row in loops.score_all(plant, [None, plant], plant.starts(), 20)] == [np.inf, 0]
+
+
+def test_arm(script):
+    pytest.importorskip("mujoco")
+    script("bench_arm").main()
+    ratios = {row["controller"]: row["ratio"] for row in json.loads(output("arm.json").read_text())}
+    assert max(ratios["Learned, from states"], ratios["Learned, from positions alone"]) < 2
+    assert ratios["Linear"] > 10

@@ -21,6 +21,7 @@ from kgfl_torch.dictionaries.base import Dictionary, Space
 from kgfl_torch.dictionaries.custom import Custom, Traced
 from kgfl_torch.dictionaries.functions import Functions, TamedFunctions
 from kgfl_torch.dictionaries.hermite import Hermite, Products
+from kgfl_torch.dictionaries.mechanism import Mechanism
 from kgfl_torch.dictionaries.mlp import MLP
 from kgfl_torch.dictionaries.sum import Sum, leaves
 from kgfl_torch.errors import KGFLError, KGFLWarning
@@ -38,7 +39,7 @@ FORMAT, VERSION = "kgfl_torch", 2
 PROBE_TOLERANCE = 1e-5  # a model may have been saved in single precision
 PROBES = 8  # states at which the features are stored, to recognise a user's module by
 DICTIONARIES: dict[str, type[Dictionary]] = {
-    kind.__name__: kind for kind in (Hermite, Products, MLP, Functions, TamedFunctions, Traced)
+    kind.__name__: kind for kind in (Hermite, Products, MLP, Mechanism, Functions, TamedFunctions, Traced)
 }
 
 

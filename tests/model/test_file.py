@@ -46,7 +46,7 @@ def test_a_model_reloads_to_the_same_controller(data, tmp_path, form, learned):
     )
 
 
-@pytest.mark.parametrize("name", ["v1-rows", "v1-lie", "v1-output-only", "v2-hidden-curve"])
+@pytest.mark.parametrize("name", ["v1-rows", "v1-lie", "v1-output-only", "v2-hidden-curve", "v2-mechanism"])
 def test_released_files_keep_opening(name):
     expected = json.loads((FILES / "expected.json").read_text())[name]
     model = kgfl.load(FILES / f"{name}.safetensors")
