@@ -21,10 +21,20 @@ from kgfl_torch.model.residual import Moments, measure
 from kgfl_torch.structure.chains import UNDAMPED, Chain, working_model
 
 POOR = 0.05  # a relative error worth a warning
-NOISY = 0.3
-LITTLE_EXCITATION = 0.06
+NOISY = 0.3  # and one that is so even if it is only noise, which mostly averages out
+LITTLE_EXCITATION = 0.06  # share of the input that varies freely. With less, zeta and eta trade places.
 BEYOND = 0.1  # widths of the data, by which a point may lie outside it without a warning
-FEWEST_WINDOWS = 10
+FEWEST_WINDOWS = 10  # held out, for their error to be a measurement
+BRACKET_STATES = 24  # at which Lie brackets are taken. They are dear, and only their median counts.
+BRACKET_ORDER = 4  # the most states whose rank is judged by brackets. Each state takes one more derivative.
+BRACKET_DEPTH = 2  # ad_f^2 g. Higher derivatives of learned fields are mostly their error.
+LEAST_FIELD_ERROR = 1e-3  # that is assumed: fields that fit a log better still err in their derivatives
+SUSPICIOUS = 2  # times the fields' error, from which the chains' residual needs another explanation
+LEAST_DEFECT = 0.02  # of involutivity. A smaller one leaves an approximation that feedback absorbs.
+DEFECT_ERROR = 5  # times the fields' error: the defect that differentiating that error can feign
+UNREPRESENTED = 3  # times the held-out residual, which is more than folds differ by
+NEARLY_SINGULAR = 0.02  # of a determinant's median: there the law asks for 50 times its usual input
+ROUNDING = 1e-12  # a determinant of unit rows that is zero
 
 
 def with_excitation(
@@ -78,9 +88,13 @@ def geometry(
     n, fields = len(sample.names), plant.fields.of_inputs(sample.inputs)
     rank, covered = working_model(sample, plant).rank, sum(chain.degree for chain in chains)
     # Brackets differentiate the learned fields, so they count only if those fit far better than the chains.
-    suspect = rank == n and covered == n and upper_residual > max(1e-3, 2 * field_error)
-    x, scale, tolerance = sample.spread(24), plant.space.scale, max(1e-3, field_error)
-    if suspect and not plant.local.at_rest and n <= 4:
+    suspect = rank == covered == n and upper_residual > max(LEAST_FIELD_ERROR, SUSPICIOUS * field_error)
+    x, scale, tolerance = (
+        sample.spread(BRACKET_STATES),
+        plant.space.scale,
+        max(LEAST_FIELD_ERROR, field_error),
+    )
+    if suspect and not plant.local.at_rest and n <= BRACKET_ORDER:
         rank = int(controllability_rank(fields.f, fields.g, x, scale=scale, tolerance=tolerance).median())
     if rank < n:
         yield Finding(
@@ -90,9 +104,9 @@ def geometry(
         )
     elif suspect and (depth := max(chain.degree for chain in chains) - 2) >= 0:
         defects = involutivity_defect(
-            fields.f, fields.g, x, depth=min(depth, 2), scale=scale, tolerance=tolerance
+            fields.f, fields.g, x, depth=min(depth, BRACKET_DEPTH), scale=scale, tolerance=tolerance
         )
-        if (defect := float(defects.amax(-1).median())) > max(0.02, 5 * field_error):
+        if (defect := float(defects.amax(-1).median())) > max(LEAST_DEFECT, DEFECT_ERROR * field_error):
             yield Finding(
                 "not_involutive",
                 f"The plant's distribution span(g, ad_f g, ...) is not involutive (defect {defect:.2g}), so "
@@ -104,7 +118,7 @@ def geometry(
 def model_error(dataset: Dataset, sample: Sample, problem: Problem, held_out: Moments) -> Tensor:
     """The RMS of each row's residual, less sensor noise, which shrinks in a known way as the window grows."""
     sampling, errors = sample.sampling, problem.row_norms(held_out)[0]
-    length = sampling.window // 2 if sampling.window > 2 else 3
+    length = sampling.window // 2 if sampling.window > 2 else 3  # any other will do, and a shorter one fits
     other = replace(sample, sampling=replace(sampling, window=length)).windows_of(dataset.sample)
     if (other.fold == 0).sum() < FEWEST_WINDOWS:
         return errors
@@ -121,7 +135,8 @@ def fit_quality(dataset: Dataset, sample: Sample, problem: Problem, held_out: Mo
     if (relative := errors / sizes).max() < POOR:
         return
     misfit = model_error(dataset, sample, problem, held_out) / sizes
-    if ((misfit > POOR) & (misfit.square() > relative.square() / 2)).any():
+    noise = relative.square() - misfit.square()
+    if ((misfit > POOR) & (misfit.square() > noise)).any():
         yield Finding(
             "poor_dictionary",
             f"The dictionary may be too poor for this plant: {100 * relative.max():.0f} % of a rate is "
@@ -138,7 +153,7 @@ def fit_quality(dataset: Dataset, sample: Sample, problem: Problem, held_out: Mo
 
 def unrepresented(held_out: float, overall: float | None) -> Iterator[Finding]:
     """Terms are chosen on a sample of a large log, which may miss what a small part of it shows."""
-    if overall is not None and overall > max(POOR, 3 * held_out):
+    if overall is not None and overall > max(POOR, UNREPRESENTED * held_out):
         yield Finding(
             "unrepresented",
             f"The residual is {100 * overall:.0f} % over all the data, and {percent(held_out)} on the "
@@ -152,7 +167,7 @@ def singular(label: str, matrices: Tensor, x: Tensor, space: Space) -> Iterator[
     matrices = matrices / matrices.square().mean(0).sum(-1, keepdim=True).sqrt()
     square = matrices.shape[-1] == matrices.shape[-2]
     volume = matrices.det() if square else (matrices @ matrices.mT).det().clamp_min(0).sqrt()
-    least = max(0.02 * volume.abs().median().item(), 1e-12)
+    least = max(NEARLY_SINGULAR * volume.abs().median().item(), ROUNDING)
     if not volume[0].abs() > least:
         yield Finding(
             "singular",

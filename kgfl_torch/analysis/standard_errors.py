@@ -10,6 +10,7 @@ from kgfl_torch.data.windows import Windows
 from kgfl_torch.identification.candidates import carried
 from kgfl_torch.identification.plant import Identification
 from kgfl_torch.identification.regressors import DRIVEN, MEAN
+from kgfl_torch.identification.resampling import trapezoid_error
 from kgfl_torch.model.problem import Problem
 from kgfl_torch.model.residual import measure
 from kgfl_torch.model.transform import Coefficients, Fields, Transform
@@ -18,7 +19,7 @@ from kgfl_torch.solvers.single_step import by_qr
 from kgfl_torch.structure.chains import Chain
 
 SHARE = 0.1  # of a standard error, over which the solution is linear in the fields
-MOST_WINDOWS = 1000
+MOST_WINDOWS = 1000  # they have no noise, and are measured anew for each change
 
 
 def through_the_solver(problem: Problem, windows: Windows, changes: Sequence[Fields]) -> list[Coefficients]:
@@ -39,15 +40,13 @@ def of_the_regression(
     """Those of each chain's sparse regression, and the trapezoid rule's bias. A network has none."""
     if any(terms.learnable for terms in plant.candidates):
         return []
-    bias = (dt * plant.speed) ** 2 / 12
+    bias = trapezoid_error(plant, dt)
     changes = [Coefficients(0 * transform.K, bias * transform.G, bias * transform.J)]
     for k, fit in enumerate(chain.input_map for chain in chains):
         error = fit.error / plant.regressors.criterion.size**0.5
         for column in error * solve_triangular(fit.factor, np.eye(len(fit.factor))).T:
-            change, blocks = (
-                Coefficients(*map(torch.zeros_like, transform.coefficients)),
-                np.zeros_like(fit.coefficients),
-            )
+            change = Coefficients(*map(torch.zeros_like, transform.coefficients))
+            blocks = np.zeros_like(fit.coefficients)
             blocks.flat[fit.order] = column
             change.G[k], change.J[k] = (
                 carried(blocks[b], plant.features, transform.features) for b in (MEAN, slice(DRIVEN, None))

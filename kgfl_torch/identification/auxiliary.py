@@ -17,6 +17,15 @@ from kgfl_torch.regression.criterion import EXACT, RESOLUTION
 from kgfl_torch.regression.least_squares import free_share, gram_factor
 from kgfl_torch.regression.sample_size import effective_sizes
 
+WINDOWS_PER_TERM = 6  # independent ones, so that the terms fit little of the noise
+MOST_TERMS = 90  # for speed, since every trial of a sampling fits them
+FEWEST_READINGS = 10.0  # that errors count as, however slowly they drift
+LEAST_FREEDOM = 0.1  # share of the noise that a fit is taken to leave, even with more terms than windows
+LEAST_INPUT, LEAST_SIGNAL = 1e-6, 1e-2  # of what is left: they keep a ratio finite where nothing is explained
+WEAK_EXCITATION = 0.2  # share of the input that varies freely, under which its effect is hard to tell
+AMPLE_EXCITATION = 0.3  # and above which no richer model of a feedback is tried
+FEEDBACK_ORDER, FEEDBACK_TERMS = 7, 130  # of that model: enough to follow a saturation
+
 
 @dataclass(frozen=True)
 class Errors:
@@ -29,12 +38,12 @@ class Errors:
     @property
     def input_noise(self) -> np.ndarray:
         """What is left, against what the input explains."""
-        return self.left / np.maximum(self.undriven - self.left, 1e-6 * self.left)
+        return self.left / np.maximum(self.undriven - self.left, LEAST_INPUT * self.left)
 
     @property
     def row_noise(self) -> np.ndarray:
         """What is left, against all that is explained."""
-        return self.left / np.maximum(self.total - self.left, 1e-2 * self.left)
+        return self.left / np.maximum(self.total - self.left, LEAST_SIGNAL * self.left)
 
     @property
     def noise(self) -> float:
@@ -59,12 +68,11 @@ class AuxiliaryRegression:
         n, m = inside.shape[1], windows.u.shape[1]
         centre, scale = inside.mean(0).tolist(), inside.std(0).clamp_min(1e-300).tolist()
         self.space = replace(Space.standard(n), centre=tuple(centre), scale=tuple(scale))
-        budget = min(90.0, windows.effective_size / 6)
+        budget = min(MOST_TERMS, windows.effective_size / WINDOWS_PER_TERM)
         order = largest_order(n, 3, budget)
         polynomials = Hermite(order, total_degree=True).bind(self.space).features(windows.x)
-        self.gamma = polynomials[
-            :, : math.comb(n + largest_order(n, order - 1, budget / (2 * m), least=0), n)
-        ]
+        gain_order = largest_order(n, order - 1, budget / (2 * m), least=0)  # the inputs share half as many
+        self.gamma = polynomials[:, : math.comb(n + gain_order, n)]
         self.theta = windows.mean(torch.cat([polynomials.T, windows.x.T.sign()]).T)
         if fields:
             f, g = fields.input_map(windows.x)
@@ -81,9 +89,8 @@ class AuxiliaryRegression:
         """How many independent windows there are, given that a model's errors last from one to the next."""
         if self.own_errors.noise < EXACT**2:
             return self.windows.effective_size
-        return max(
-            10.0, min(self.windows.effective_size, effective_sizes(self._projection([])[1].numpy()).min())
-        )
+        size = effective_sizes(self._projection([])[1].numpy()).min()
+        return max(FEWEST_READINGS, min(self.windows.effective_size, size))
 
     def driven(self, features: Tensor, u: Tensor | None = None) -> Tensor:
         u = self.windows.u if u is None else u
@@ -95,7 +102,7 @@ class AuxiliaryRegression:
         states, terms = self.theta.shape[1], self.theta.shape[1] + driven.shape[1]
         parts = gram_factor([self.theta, driven, self.rates])[:, terms:] ** 2
         # The same number of terms would fit this share of pure noise.
-        freedom = [max(0.1, 1 - count / self.windows.effective_size) for count in (states, terms)]
+        freedom = [max(LEAST_FREEDOM, 1 - count / self.windows.effective_size) for count in (states, terms)]
         return Errors(parts.sum(0), parts[states:].sum(0) / freedom[0], parts[terms:].sum(0) / freedom[1])
 
     def gain(self, extra: Sequence[Tensor]) -> Callable[[Tensor], float]:
@@ -118,10 +125,11 @@ class AuxiliaryRegression:
     def excitation(self) -> float:
         """The least share of any mix of the inputs that is not a function of the state."""
         inputs = self.driven(self.gamma[:, :1])
-        if (share := free_share([self.theta], inputs)) > 0.3:
+        if (share := free_share([self.theta], inputs)) > AMPLE_EXCITATION:
             return share
         # Feedback that saturates takes more than a cubic to describe.
-        order = largest_order(len(self.space.names), 7, min(130, self.windows.effective_size / 6))
+        budget = min(FEEDBACK_TERMS, self.windows.effective_size / WINDOWS_PER_TERM)
+        order = largest_order(len(self.space.names), FEEDBACK_ORDER, budget)
         richer = Hermite(order, total_degree=True).bind(self.space).features(self.windows.x)
         left = min(share, free_share([self.windows.mean(richer)], inputs))
         return left * left / share  # a share that is still falling would fall further
@@ -135,7 +143,7 @@ class AuxiliaryRegression:
         rates = self.windows.rate(torch.cat([inner[:1], inner, inner[-1:]]))
         follows = self.windows.first.diff() == stride(self.windows.length)
         inside = (follows[:-1] & follows[1:]).nonzero()[:, 0] + 1  # away from the ends of a run
-        if 3 * len(inside) < len(self.windows):
+        if 3 * len(inside) < len(self.windows):  # the runs are too short to tell
             return 1.0
         return free_share([self.theta[inside], self.driven(self.gamma)[inside]], rates[inside])
 

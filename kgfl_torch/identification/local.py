@@ -11,9 +11,18 @@ from torch import Tensor
 from kgfl_torch.identification.regressors import DRIVEN, MEAN, Regression, Regressors
 from kgfl_torch.model.features import Features
 
-REPLICATES = 12
-STANDARD_ERRORS = 3
+REPLICATES = 12  # perturbed copies, which give a spread to about a fifth
+STANDARD_ERRORS = 3  # by which they are perturbed, so that chance seldom passes for a coupling
 MOST_BIAS = 0.01  # of a rate. A larger error is mostly noise.
+AT_REST = 1e-3  # of a rate's RMS: a drift that counts as none, however exact the fit
+MARGINS = (
+    10,
+    3,
+    1,
+)  # times the copies' spread, by which a coupling must stand out. The first that works holds.
+NEWTON_STEPS = 12  # of at most a spread each, which is enough to cross the data
+CONVERGED = 1e-6  # of a rate's RMS
+CHEAP_INPUT = 30  # spreads of the input that count as one of a state, so that rest is sought near the start
 
 
 @dataclass(frozen=True)
@@ -59,7 +68,7 @@ class Linearizer:
         self.features, self.input_scale = regressors.features, input_scale
         self.scale = np.array(self.features.space.scale)
         self.speeds = np.array([row.total for row in rows]) / self.scale
-        self.tolerance = max(1e-3, *(row.relative for row in rows))
+        self.tolerance = max(AT_REST, *(row.relative for row in rows))
         generator = np.random.default_rng(0)
         self.copies = np.zeros((1 + REPLICATES, len(rows), *regressors.shape))
         for i, row in enumerate(rows):
@@ -81,7 +90,7 @@ class Linearizer:
         at_rest = bool((np.abs(drift) <= self.tolerance * self.speeds).all())
         A = (f + at_rest * np.einsum("cijt,j->cit", g, u)) @ slopes * self.scale
         # Chains are told apart by couplings well above their error. Only a bare one denies controllability.
-        for margin in (10, 3, 1):
+        for margin in MARGINS:
             reach = staircase(A, B, margin)
             if sum(block.shape[1] for block in reach) == len(x):
                 break
@@ -89,11 +98,12 @@ class Linearizer:
 
     def nearest_rest(self, x: np.ndarray) -> np.ndarray | None:
         """The equilibrium that Newton's least steps lead to. Changing the input counts for little."""
-        for _ in range(12):
+        for _ in range(NEWTON_STEPS):
             local = self.at(x)
-            if (np.abs(local.drift) < 1e-6 * self.speeds).all():
+            if (np.abs(local.drift) < CONVERGED * self.speeds).all():
                 return x
-            step = np.linalg.lstsq(np.c_[local.A, 30 * local.B], -local.drift, rcond=1e-6)[0][: len(x)]
+            slopes = np.c_[local.A, CHEAP_INPUT * local.B]
+            step = np.linalg.lstsq(slopes, -local.drift, rcond=1e-6)[0][: len(x)]
             x = x + self.scale * step / max(1, np.linalg.norm(step))
         return None
 
@@ -120,7 +130,8 @@ def staircase(A: np.ndarray, B: np.ndarray, margin: float) -> list[np.ndarray]:
         U, sizes, Vt = np.linalg.svd(new, full_matrices=False)
         spread = np.einsum("ik,cij,kj->ck", U[0], new[1:] - new[0], Vt[0]).std(0)
         rounding = 1e-7 * np.abs(pushed[0]).max()
-        count = min(n - known, int(np.cumprod(sizes[0] > margin * spread * bool(reach) + rounding).sum()))
+        doubt = margin * spread if reach else 0.0  # whether the inputs act at all is judged elsewhere
+        count = min(n - known, int(np.cumprod(sizes[0] > doubt + rounding).sum()))
         if count == 0:
             break
         reach.append(U[0, :, :count])

@@ -53,10 +53,8 @@ class Regressors:
         self.table = compressed(table.flatten(1) for table in tables)[0].unflatten(1, self.shape).numpy()
         self.folds = [table.numpy() for table in tables]
         self.complexity = np.array(self.features.dictionary.complexity(), float)
-        equations, size = (
-            sum(part.effective_size for part in parts),
-            auxiliary.effective_size * count / len(windows),
-        )
+        equations = sum(part.effective_size for part in parts)
+        size = auxiliary.effective_size * count / len(windows)
         self.criterion = Criterion(equations, capped_size(size), resolution)
         self._cache: dict[tuple, Regression] = {}
 
@@ -77,8 +75,9 @@ class Regressors:
         """Explain the rate of K features(x) by the candidates."""
         (terms,) = K[1:].nonzero()
         if self.supports is not None and len(terms) == 1 and terms[0] < len(self.supports):
-            known = self.supports[terms[0]]
-            candidates, sparse = (known, False) if (candidates >= known).all() else (candidates, sparse)
+            known = self.supports[terms[0]]  # K is a state, whose terms the refinement has chosen
+            if candidates[known].all():
+                candidates, sparse = known, False
         size = K[1 + np.abs(K[1:]).argmax()]
         key = ((K[1:] / size + 0.0).tobytes(), candidates.tobytes(), sparse)
         if key not in self._cache:  # a chain's last coordinate is often a state, whose rate is known

@@ -47,12 +47,11 @@ class Scan:
         self._finished = True
 
     def extent(self) -> Extent:
-        for _ in () if self._finished else self:
-            pass
-        logged, margins = (
-            self._sample.sampling.logged[: len(self._sample.periods)],
-            np.zeros(len(self._sample.names)),
-        )
+        if not self._finished:  # the solver had no use for the log
+            for _ in self:
+                pass
+        logged = self._sample.sampling.logged[: len(self._sample.periods)]
+        margins = np.zeros(len(self._sample.names))
         margins[logged] = SEAM * self._sample.periods[: len(logged)]
         notes = tuple(note for note, repair in self._notes.items() if not repair)
         repairs = tuple(note for note, repair in self._notes.items() if repair)

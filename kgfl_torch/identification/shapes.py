@@ -11,6 +11,7 @@ from torch import Tensor
 from kgfl_torch.dictionaries.base import Space
 from kgfl_torch.identification.auxiliary import AuxiliaryRegression
 from kgfl_torch.regression.criterion import EXACT
+from kgfl_torch.regression.grids import bracket
 
 # Per standard deviation of a state, so that the search does not depend on units.
 FREQUENCIES = np.geomspace(0.3, 6, 16)
@@ -24,8 +25,10 @@ SPAN = 1.5  # the least ratio of a positive state's extremes over which its root
 NOISE = 0.02  # of its greatest value: how far below zero noise may take an empty tank's level
 LEAST_GAIN = 0.02  # share of the squared error that a shape must remove
 SEARCH_PENALTY = 30  # in deviance: what the best of a grid of shapes gains by chance
+NOTHING_LEFT = EXACT / 10  # a relative error. A cubic can mimic a sine to within EXACT, but seldom to this.
 
 Found = set[tuple[int, float]]  # pairs of a state and a number
+Key = tuple[Callable, int]  # a shape and its state
 
 
 class Shapes:
@@ -41,29 +44,25 @@ class Shapes:
 
     def search(self, logged: Collection[int]) -> tuple[Found, Found, Found, Found]:
         """The frequencies, steepnesses, growth rates and offsets."""
-        found: dict[tuple[Callable, int], float] = {}
+        found: dict[Key, float] = {}
         logged = [int(i) for i in logged]
-        keys: list[tuple[Callable, int]] = [(self._wave, i) for i in logged]
+        keys: list[Key] = [(self._wave, i) for i in logged]
         keys += [(self._step, i) for i in self.kinks]
-        if self.auxiliary.own_errors.noise > (EXACT / 10) ** 2:
-            for sweep in range(2):  # the second sees each shape without the others' errors
-                for key in keys if sweep == 0 else list(found) * (len(found) > 1):
-                    found.pop(key, None)
-                    others = [shape(i, value) for (shape, i), value in found.items()]
-                    if value := self._best(*key, self.auxiliary.gain(others)):
-                        found[key] = value
+        if self.auxiliary.own_errors.noise > NOTHING_LEFT**2:
+            found = self._swept(keys, {})
+            if len(found) > 1:  # a second sweep sees each shape without the others' errors
+                found = self._swept(list(found), found)
             # These compete with the waves for the same bends, so each is fitted without them.
-            rivals: list[tuple[Callable, int]] = [(self._growth, i) for i in logged if self.positive[i]]
+            rivals: list[Key] = [(self._growth, i) for i in logged if self.positive[i]]
             rivals += [(self._saturation, i) for i in self.amounts(logged)]
             for key in rivals:
-                if value := self._best(*key, self.auxiliary.gain([])):
-                    found[key] = value
-        waves, *others = (
+                found |= self._swept([key], {})
+        waves, steps, growths, offsets = (
             {(i, value) for (kind, i), value in found.items() if kind == shape}
             for shape in (self._wave, self._step, self._growth, self._saturation)
         )
         plain = {(i, w) for i in logged for w in self.units(i) if w * self._width(i) < 2 * math.pi * TURNS}
-        return waves | plain, others[0], others[1], others[2]
+        return waves | plain, steps, growths, offsets
 
     def units(self, i: int) -> list[float]:
         """The frequencies of an angle in radians and in degrees, where its sine would bend."""
@@ -82,6 +81,16 @@ class Shapes:
         one_sided = (self.low > -NOISE * self.high) & ~np.array(self.space.periods, bool)
         return [int(i) for i in logged if one_sided[i] and self.high[i] > SPAN * self.low[i]]
 
+    def _swept(self, keys: list[Key], start: dict[Key, float]) -> dict[Key, float]:
+        """With each of the keys fitted in turn beside the others, or dropped if it gains too little."""
+        found = dict(start)
+        for key in keys:
+            found.pop(key, None)
+            others = [shape(i, value) for (shape, i), value in found.items()]
+            if value := self._best(*key, self.auxiliary.gain(others)):
+                found[key] = value
+        return found
+
     def _width(self, i: int) -> float:
         return float(self.high[i] - self.low[i])
 
@@ -99,10 +108,7 @@ class Shapes:
         gains = [gain(shape(i, value)) for value in grid]
         k, values = int(np.argmax(gains)), usual.copy()
         if gains[k] > self.significant:
-            bounds, options = (
-                (grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)]),
-                {"xatol": 1e-5 * abs(grid[k])},
-            )
+            bounds, options = bracket(grid, k), {"xatol": 1e-5 * abs(grid[k])}
             fitted = minimize_scalar(lambda v: -gain(shape(i, v)), bounds=bounds, options=options).x
             values.append(float(f"{fitted:.6g}"))
         merits = {value: gain(shape(i, value)) for value in values}

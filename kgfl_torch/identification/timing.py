@@ -12,10 +12,11 @@ from scipy.optimize import minimize_scalar
 from kgfl_torch.data.log import FOLDS, Log
 from kgfl_torch.data.windows import Windows
 from kgfl_torch.errors import KGFLError
-from kgfl_torch.identification.auxiliary import AuxiliaryRegression
+from kgfl_torch.identification.auxiliary import WEAK_EXCITATION, WINDOWS_PER_TERM, AuxiliaryRegression
 from kgfl_torch.identification.sampling import Sampling
 from kgfl_torch.model.transform import Fields
 from kgfl_torch.options import HOLDS
+from kgfl_torch.regression.grids import bracket
 
 WINDOWS = (1, 3, 5, 8, 12, 20, 32, 50, 80, 128, 200, 320)
 DELAYS = (-1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 11, 15, 20, 26, 33, 42, 52, 64, 80, 100)
@@ -23,6 +24,22 @@ CLEAN = 1e-2  # a relative residual that needs no window
 LONG_DELAY = 33  # samples. Longer ones are tried apart.
 LONGEST_DELAY = 1 / 5  # of a run, which loses that much of its start
 MAX_DEGREE = 4  # of an output logged alone. Higher derivatives of samples are mostly noise.
+ROUNDS = 3  # of choosing the timing and the window in turn, which could otherwise cycle
+FAR = 4  # the factor by which two scores must differ for the difference not to be chance
+FAIR = 0.1  # a relative error at which a degree has shown the input, so that only the next one is tried
+FEWEST_EQUATIONS = 60  # independent windows, that a wider window must leave
+MOST_CUBICS = 40  # that those must be able to tell apart. More would deny many states any window.
+FEWEST_COMPARED = 20  # windows on which two timings can be told apart
+HOLD_LAG = 0.5  # samples by which a held input lags the smooth one through the same samples
+AT_THE_END = 0.1  # samples from the end of the search, within which a delay may have been stopped by it
+GRID = 7  # delays that are tried before a line search, since the error may have several minima
+QUADRATURE_DELAY = 0.03  # samples of delay in a held input, for which the quadrature's own error can pass
+# The penalties of a timing, in the logarithm of the squared error.
+SEARCH_PENALTY = 16  # in deviance: what the best of many delays gains by chance
+LEAST_PENALTY = 0.04  # on a long log, where the auxiliary regression's own error outweighs chance
+LEAD = 0.1  # samples. An input that acts earlier still would be no cause, and so pays twice.
+BLIND_PENALTY = 0.1  # for each sample of a delay that an input with little excitation cannot show
+LONG_PENALTY = 0.5  # for a long delay, since a periodic input fits as well a period later
 
 
 class Trial(NamedTuple):
@@ -57,11 +74,11 @@ class Tuner:
     @property
     def limit(self) -> float:
         """A delay beyond this is at the end of the search."""
-        return self.delays[-1] + 0.4 if "delay" in self.free else np.inf
+        return self.delays[-1] + (HOLD_LAG - AT_THE_END) if "delay" in self.free else np.inf
 
     def tune(self, sampling: Sampling) -> Trial:
         best = self._window(sampling)
-        for _ in range(3):
+        for _ in range(ROUNDS):
             if best.clean or (timed := self.timing(best.sampling)) == best.sampling:
                 break
             best = self._window(timed)
@@ -80,9 +97,9 @@ class Tuner:
             # A long delay can stand in for a missing integration, so it must earn its length too.
             span = tuned.window * (1 + abs(tuned.delay))
             scores = (auxiliary.own_errors.input_noise * auxiliary.own_errors.row_noise * span) ** 0.5
-            better = scores < best / 4
+            better = scores < best / FAR
             degrees[better], best[better] = degree, scores[better]
-            if (best < CLEAN**2).all() or ((best < 0.1**2).all() and not better.any()):
+            if (best < CLEAN**2).all() or ((best < FAIR**2).all() and not better.any()):
                 break
         return tuple(degrees.tolist())
 
@@ -95,7 +112,8 @@ class Tuner:
             if trial is None or (best and not self._ample(trial)):
                 break
             best = trial if best is None or trial.score < best.score else best
-            if trial.clean or trial.score > 4 * best.score < 1:
+            past_the_best = FAR * best.score < min(trial.score, 1)  # from 1 on, a score is all noise
+            if trial.clean or past_the_best:
                 break
         if best is None:
             raise KGFLError(
@@ -111,8 +129,8 @@ class Tuner:
         delays = dict.fromkeys(holds, sampling.delay)
         if "delay" in self.free:
             grid, best = self.delays, self.delays.index(self._rough_delay(sampling))
-            # A held input lags the smooth one through the same samples by half a sample.
-            low, high = grid[max(best - 1, 0)] - 0.5, grid[min(best + 1, len(grid) - 1)] + 0.5
+            low, high = bracket(grid, best)
+            low, high = low - HOLD_LAG, high + HOLD_LAG
             close = Comparison(self, sampling, holds, [low, high, 0.0])
             delays = {hold: close.best_delay(hold, low, high) for hold in close.regressions}
         if len(delays) > 1:
@@ -134,19 +152,19 @@ class Tuner:
         return best
 
     def _attempt(self, sampling: Sampling) -> Trial | None:
+        """None unless the windows fill the held-out fold, and two others to cross-validate on."""
         windows = sampling.windows(self.log)
-        held_out, *training = np.bincount(windows.fold.numpy() + 1, minlength=FOLDS + 1)[1:] >= 2
-        return (
-            Trial(sampling, self.regression(windows, sampling.rows, self.fields))
-            if held_out and sum(training) > 1
-            else None
-        )
+        held_out, *training = (int((windows.fold == k).sum()) > 1 for k in range(FOLDS))
+        if not held_out or sum(training) < 2:
+            return None
+        return Trial(sampling, self.regression(windows, sampling.rows, self.fields))
 
     def _ample(self, trial: Trial) -> bool:
         """Whether the windows fit most runs, and are many enough to tell terms apart."""
         windows = trial.auxiliary.windows
         fits = trial.sampling.window + sum(trial.sampling.margins) <= self.log.typical_steps
-        return fits and windows.effective_size >= max(60, 6 * min(math.comb(windows.x.shape[1] + 3, 3), 40))
+        cubics = min(math.comb(windows.x.shape[1] + 3, 3), MOST_CUBICS)
+        return fits and windows.effective_size >= max(FEWEST_EQUATIONS, WINDOWS_PER_TERM * cubics)
 
 
 class Comparison:
@@ -165,7 +183,9 @@ class Comparison:
             for h in holds
         }
         self.regressions = {
-            h: tuner.regression(w, sampling.rows, tuner.fields) for h, w in windows.items() if len(w) >= 20
+            h: tuner.regression(w, sampling.rows, tuner.fields)
+            for h, w in windows.items()
+            if len(w) >= FEWEST_COMPARED
         }
 
     def error(self, hold: str, delay: float) -> float:
@@ -173,26 +193,26 @@ class Comparison:
         return self.regressions[hold].errors(u).log_error
 
     def cost(self, hold: str, delay: float) -> float:
-        oddness = (delay != 0) + (delay % 1 != 0) / 2 + (delay < -0.1) + (hold == "smooth") / 2
+        """The error and a penalty. A delay is one parameter, and a fraction or a hold half of one."""
+        complexity = (delay != 0) + (delay % 1 != 0) / 2 + (delay < -LEAD) + (hold == "smooth") / 2
         auxiliary = self.regressions[hold]
+        penalty = max(LEAST_PENALTY, SEARCH_PENALTY / auxiliary.effective_size)
         # Delaying a single sine, or an input that follows the state, adds only what the state explains.
-        doubt = 0.1 * abs(delay) * (auxiliary.excitation < 0.2)
-        return self.error(hold, delay) + doubt + oddness * max(0.04, 16 / auxiliary.effective_size)
+        blind = BLIND_PENALTY * abs(delay) * (auxiliary.excitation < WEAK_EXCITATION)
+        return self.error(hold, delay) + blind + complexity * penalty
 
     def best_of(self, delays: Sequence[float]) -> float:
         hold = self.sampling.hold
         if hold not in self.regressions:
             return min(delays, key=abs)
-        return min(delays, key=lambda delay: self.cost(hold, delay) + 0.5 * (delay > LONG_DELAY))
+        return min(delays, key=lambda delay: self.cost(hold, delay) + LONG_PENALTY * (delay > LONG_DELAY))
 
     def best_delay(self, hold: str, low: float, high: float) -> float:
-        grid = np.linspace(low, high, 7)
-        k = int(np.argmin([self.error(hold, delay) for delay in grid]))
-        bounds = grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)]
+        grid = np.linspace(low, high, GRID)
+        bounds = bracket(grid, int(np.argmin([self.error(hold, delay) for delay in grid])))
         found = float(
             minimize_scalar(lambda d: self.error(hold, d), bounds=bounds, options={"xatol": 1e-3}).x
         )
         whole = float(np.clip(round(found), math.ceil(low), math.floor(high)))
-        # Errors of the quadrature itself can pass for a hundredth of a sample of delay in a held input.
-        fractions = [] if hold == "held" and abs(found - whole) < 0.03 else [round(found, 3)]
+        fractions = [] if hold == "held" and abs(found - whole) < QUADRATURE_DELAY else [round(found, 3)]
         return min([0.0, whole, *fractions], key=lambda delay: self.cost(hold, delay))

@@ -11,6 +11,7 @@ EXACT = 2e-3  # a relative residual below which there is nothing left to explain
 RESOLUTION = 1e-4  # relative effects below this may be errors of the quadrature
 MOST_READINGS = 1000  # a model's own error does not average out: it counts as no more readings than this
 EQUATIONS_PER_TERM = 3  # the fewest with which a least-squares fit still has an error to judge
+FEWEST_TERMS = 3  # that any log may have: a spring, a damper and a gain
 CLIFF = 30  # times the resolution: an error that drops to this at once leaves only the quadrature's
 
 
@@ -33,7 +34,7 @@ class Criterion:
         """The best support. Each term must pay any `extra`, and explain the resolution's share of `scale`."""
         complexity, least = np.maximum(complexity, 1), self.resolution * scale
         costs = penalties(complexity, complexity > 0, self.size)
-        most = max(3, int(self.equations / EQUATIONS_PER_TERM))
+        most = max(FEWEST_TERMS, int(self.equations / EQUATIONS_PER_TERM))
         return Search(
             table, folds, complexity, costs + extra, least**2 / costs.max(), CLIFF * least, most
         ).best()

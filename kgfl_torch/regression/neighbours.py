@@ -12,7 +12,8 @@ from kgfl_torch.regression.stepwise import DISTINCT
 INDEPENDENT = 1e-6  # share of a linear column that must be its own
 HUGE = 3.0  # times the target. A smaller term does no harm, even if others nearly span it.
 BRANCHES = 4  # first additions that are followed up, because the best one alone may lead nowhere
-DEPTH = 5
+DEPTH = 5  # additions along each. Further off, the linearized problem says little.
+TWIN = DISTINCT / 10  # own share of a nonlinear column that may join: a near twin may then replace the other
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +61,7 @@ class Neighbourhood:
         lengths = np.square(rest).sum(0)
         shares = (rest[:, -1] @ rest) ** 2 / np.maximum(lengths * lengths[-1], 1e-300)
         gains = -np.log1p(-np.minimum(shares[:-1], 1 - 1e-12)) - self.costs
-        # A near twin of the present columns may join, since it may then replace them.
-        fresh = lengths[:-1] > np.where(self.nonlinear, DISTINCT / 10, INDEPENDENT) ** 2
+        fresh = lengths[:-1] > np.where(self.nonlinear, TWIN, INDEPENDENT) ** 2
         return [int(k) for k in np.argsort(-gains) if fresh[k]]
 
     def untangled(self, support: list[int]) -> list[int]:
@@ -85,5 +85,7 @@ class Neighbourhood:
             worths = np.where(costs == 0, np.inf, gains - costs)
             if worths.min() > 0 and not cancelled.any():
                 break
-            support.pop(int((worths if worths.min() <= 0 else np.where(cancelled, worths, np.inf)).argmin()))
+            if worths.min() > 0:  # all pay, so one that cancels must go
+                worths[~cancelled] = np.inf
+            support.pop(int(worths.argmin()))
         return tuple(sorted(support))

@@ -9,9 +9,12 @@ from scipy.linalg.blas import dger
 
 from kgfl_torch.regression.least_squares import Fit, least_squares, r_factor
 
-MAX_SELECTED = 160
+MAX_SELECTED = 160  # columns. It bounds the time, and no larger model is sparse.
+MOST_BACKWARD = 60  # columns from which elimination may start. More are too collinear to rank.
 OVERSHOOT = 4  # columns tried past the best so far, because some only help together
-COLLINEAR = 1e-7
+COLLINEAR = 1e-7  # share of any column that must be its own. Less is rounding.
+SHEER = 8  # the factor by which one column must lower the error, for that to be a cliff
+NEARLY_ALL = 2  # times the whole support's error, to which it must fall there
 DISTINCT = 0.01  # share of a nonlinear column that must be its own. Less would make huge terms that cancel.
 
 
@@ -30,18 +33,20 @@ class Search:
     negligible: float
     most: int
 
-    def best(self) -> Fit:
-        """Let ever more complex columns compete, and keep the support that predicts held-out folds best."""
+    def __post_init__(self) -> None:
         self.norms = np.maximum(np.linalg.norm(self.table, axis=0), 1e-100)
         self.unit = np.asfortranarray(self.table / self.norms)
         self.relative_floor = self.floor / self.norms[-1] ** 2 + 1e-22
+
+    def best(self) -> Fit:
+        """Let ever more complex columns compete, and keep the support that predicts held-out folds best."""
         best: list[int] = []
         tried: set[tuple[int, ...]] = set()
         best_score = np.log1p(self.relative_floor)
         for level in np.unique(self.complexity):
             pool = np.flatnonzero(self.complexity <= level)
             # Starting from every column gets round those that mislead a greedy start.
-            starts = [best, pool.tolist()] if len(pool) <= min(60, self.most) else [best]
+            starts = [best, pool.tolist()] if len(pool) <= min(MOST_BACKWARD, self.most) else [best]
             for start in starts:
                 support = self._shrink(self._grow(start, pool))
                 if tuple(sorted(support)) not in tried:
@@ -57,8 +62,8 @@ class Search:
         """Where the error drops off a cliff to almost nothing, later terms only fit the quadrature's."""
         left = r_factor(self.table[:, [*support, -1]])[:, -1] ** 2
         errors = np.sqrt(np.append(left[::-1].cumsum()[::-1], 0.0))  # of each leading part
-        enough = min(2 * errors[len(support)], self.negligible)
-        sizes = (k for k in range(1, len(support)) if errors[k] <= min(enough, errors[k - 1] / 8))
+        enough = min(NEARLY_ALL * errors[len(support)], self.negligible)
+        sizes = (k for k in range(1, len(support)) if errors[k] <= min(enough, errors[k - 1] / SHEER))
         return support[: next(sizes, len(support))]
 
     def _grow(self, start: list[int], pool: np.ndarray) -> list[int]:
