@@ -49,10 +49,11 @@ def with_excitation(
 
 def imprecision(plant: Identification, chains: list[Chain], refined: bool) -> Iterator[Finding]:
     """The standard error of zeta and eta, against the effect of the input that they are to steer by."""
+    inputs = slice(len(plant.linearizer.input_scale))  # a logged disturbance steers nothing
     for fit in (chain.input_map for chain in chains):
         # A refined fit's error is its standard error already.
         chance = 1.0 if refined else (len(fit.order) / plant.equations) ** 0.5 / plant.excitation
-        if (error := chance * fit.error / plant.regressors.input_effect(fit)) > POOR:
+        if (error := chance * fit.error / plant.regressors.input_effect(fit, inputs)) > POOR:
             yield Finding(
                 "little_excitation",
                 f"There is too little excitation: zeta and eta are known only to about {100 * error:.0f} % "

@@ -93,6 +93,23 @@ def test_feedback_with_excitation_works(record, pendulum):
     assert model.eta([0, 0]).item() == pytest.approx(2, rel=0.01)
 
 
+@pytest.mark.parametrize(("std", "warned"), [(0.02, True), (1.0, False)])
+def test_a_logged_disturbance_is_no_excitation(record, std, warned):
+    x, w = record(lambda a, u, d: (2 * (u + d - a),), [0], [0], 1, 600, [std, 1.0], dt=0.02, hold=10)
+    x = x + 0.02 * np.random.default_rng(1).normal(size=x.shape)
+    model = kgfl.fit(kgfl.Trajectories(x, w[..., :1], d=w[..., 1:], dt=0.02))
+    assert any("too little excitation" in warning for warning in model.diagnosis.warnings) == warned
+
+
+@pytest.mark.parametrize("faulty", [False, True])
+def test_a_faulty_file_that_the_sample_missed(swings, faulty):
+    x, u = swings
+    logs = [kgfl.Trajectories(x[k], u[k], dt=0.01) for k in range(40)]
+    logs[1] = kgfl.Trajectories(x[1], -u[1] if faulty else u[1], dt=0.01)  # 25 files give the sample
+    codes = [finding.code for finding in kgfl.fit(logs).diagnosis.findings]
+    assert codes == ["unrepresented"] * faulty
+
+
 def test_an_input_that_does_nothing(swings):
     x, u = swings
     with pytest.raises(kgfl.KGFLError, match="no measurable effect"):
