@@ -116,13 +116,16 @@ def geometry(
             )
 
 
-def model_error(dataset: Dataset, sample: Sample, problem: Problem, held_out: Moments) -> Tensor:
-    """The RMS of each row's residual, less sensor noise, which shrinks in a known way as the window grows."""
+def model_error(dataset: Dataset, sample: Sample, problem: Problem, held_out: Moments) -> Tensor | None:
+    """The RMS of each row's residual, less sensor noise, which shrinks in a known way as the window grows.
+
+    None if the runs are too short for a second window.
+    """
     sampling, errors = sample.sampling, problem.row_norms(held_out)[0]
     length = sampling.window // 2 if sampling.window > 2 else 3  # any other will do, and a shorter one fits
     other = replace(sample, sampling=replace(sampling, window=length)).windows_of(dataset.sample)
     if (other.fold == 0).sum() < FEWEST_WINDOWS:
-        return errors
+        return None
     others = problem.row_norms(measure(problem.transform, [other.held_out], problem.used))[0]
     here, there = (
         noise_gain(window, max(sampling.degrees, default=1)) for window in (sampling.window, length)
@@ -135,7 +138,14 @@ def fit_quality(dataset: Dataset, sample: Sample, problem: Problem, held_out: Mo
     errors, sizes = problem.row_norms(held_out)
     if (relative := errors / sizes).max() < POOR:
         return
-    misfit = model_error(dataset, sample, problem, held_out) / sizes
+    if (own := model_error(dataset, sample, problem, held_out)) is None:
+        yield Finding(
+            "poor_dictionary",
+            f"{100 * relative.max():.0f} % of a rate is unexplained on held-out data. The dictionary may be "
+            "too poor, but the runs are too short to tell that from sensor noise. Record longer runs.",
+        )
+        return
+    misfit = own / sizes
     noise = relative.square() - misfit.square()
     if ((misfit > POOR) & (misfit.square() > noise)).any():
         yield Finding(

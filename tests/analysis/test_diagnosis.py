@@ -47,6 +47,13 @@ def test_a_poor_dictionary_is_not_blamed_on_the_plant(record):
     assert causes(x, u, dictionary=kgfl.Hermite(1)) == ["too poor"]
 
 
+def test_single_steps_cannot_rule_out_noise(record, pendulum):
+    x, u = record(pendulum, [-2, -2], [2, 2], 1000, 1, 3.0)
+    x = x + 1e-3 * np.random.default_rng(1).normal(size=x.shape)
+    (warning,) = kgfl.fit(kgfl.Trajectories(x, u, dt=0.01)).diagnosis.warnings
+    assert "too short to tell that from sensor noise" in warning
+
+
 def test_a_singular_eta_is_located(record):
     x, u = record(lambda a, b, u: (b, -a + (1 - b**2) * u), [-1, -1.3], [1, 1.3], 100, 20)
     (warning,) = kgfl.fit(kgfl.Trajectories(x, u, dt=0.01)).diagnosis.warnings
