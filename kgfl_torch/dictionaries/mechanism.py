@@ -40,17 +40,19 @@ class Mechanism(Dictionary):
 
     def __init__(self, positions: Sequence[int], speeds: Sequence[int], parents: Sequence[int]) -> None:
         super().__init__()
-        self.positions, self.speeds, self.parents, m = (
-            list(positions),
-            list(speeds),
-            list(parents),
-            len(parents),
-        )
+        self.positions, self.speeds, self.parents = list(positions), list(speeds), list(parents)
+        m = len(parents)
         check_size(m * (m + 1))
         shapes = {
-            **dict.fromkeys(["middle", "rotors", "least_pivots"], (m,)),
-            **{"units": (3, m), "twists": (m, 6), "gravity": (6,), "inertias": (m, len(INERTIAS))},
-            **{"forces": (m, FORCES), "drives": (m, m)},
+            "middle": (m,),
+            "units": (3, m),
+            "twists": (m, 6),
+            "gravity": (6,),
+            "inertias": (m, len(INERTIAS)),
+            "rotors": (m,),
+            "forces": (m, FORCES),
+            "drives": (m, m),
+            "least_pivots": (m,),
         }
         for name, shape in shapes.items():
             self.register_buffer(name, torch.ones(shape, dtype=torch.float64))

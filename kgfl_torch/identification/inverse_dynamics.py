@@ -18,6 +18,8 @@ from kgfl_torch.regression.criterion import RESOLUTION
 RIDGE = 1e-9  # of each column's square. Most of a body's ten inertias cannot be told from its parent's.
 MOST_STEPS = 30
 MOST_REFUSALS = 8  # of one step, each time with more damping
+FIRST_DAMPING = 1e-2  # for each equation
+STIFFEN, RELAX = 5, 4  # the damping's factor after a refusal, and its divisor after a step
 LONGEST_STEP = 2.0  # in any of a linkage's numbers, which are all of about the size of 1
 SETTLED = 0.01  # of the squared error, which a step must remove for another to follow
 
@@ -99,7 +101,7 @@ class InverseDynamics:
         return self.of(self.equations, linkage, 1 / self.spreads)
 
     def descended(self, steps: int = MOST_STEPS) -> Self:
-        fit, damping = self.at(self.linkage), 1e-2
+        fit, damping = self.at(self.linkage), FIRST_DAMPING
         for _ in range(steps):
             slopes = fit._slopes()
             curvature, gradient = slopes.T @ slopes, (fit.errors * fit.weights[:, None]).ravel() @ slopes
@@ -110,10 +112,10 @@ class InverseDynamics:
                     and (trial := fit.at(fit.linkage.moved(step))).cost < fit.cost
                 ):
                     break
-                damping *= 5
+                damping *= STIFFEN
             else:
                 break
-            fit, gain, damping = trial, fit.cost - trial.cost, damping / 4
+            fit, gain, damping = trial, fit.cost - trial.cost, damping / RELAX
             if gain < SETTLED:
                 break
         return fit

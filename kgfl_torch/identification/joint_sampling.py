@@ -54,7 +54,7 @@ def sample_of_joints(dataset: Dataset, options: Options) -> tuple[Sample, Joints
             found = sampling, joints
             sensors = noise[: len(joints.speeds)] if start.degrees else noise[joints.speeds]
             shaking = sensors * noise_gain(length, order) ** 0.5 / log.dt**order
-            quiet = shaking < QUIET * windows.rate(windows.x[:, joints.speeds]).std(0).numpy()
+            quiet = shaking < QUIET * own_spreads(windows.rate(windows.x[:, joints.speeds]).numpy())
             if quiet.all() and joints.pace * length * log.dt > TRAVEL:
                 break
     if found is None:
@@ -62,11 +62,14 @@ def sample_of_joints(dataset: Dataset, options: Options) -> tuple[Sample, Joints
     sampling, joints = found
     sampling = timed(log, sampling, options, lambda windows: joints.mean_motion(windows)[2])
     names = dataset.state_names or chain_names(dataset.output_names, sampling.degrees)
-    auxiliary, limit = (
-        AuxiliaryRegression(sampling.windows(log), sampling.rows),
-        Tuner(log, options.free_timing).limit,
-    )
+    auxiliary = AuxiliaryRegression(sampling.windows(log), sampling.rows)
+    limit = Tuner(log, options.free_timing).limit
     return Sample(names, sampling, centres, periods, dataset.clipping, auxiliary, limit), joints
+
+
+def own_spreads(columns: np.ndarray) -> np.ndarray:
+    """Of what the other columns leave of each. Joints accelerate together, and only this tells them apart."""
+    return columns.std(0) / np.linalg.pinv(np.corrcoef(columns.T)).diagonal() ** 0.5
 
 
 def timed(log: Log, sampling: Sampling, options: Options, response: Response) -> Sampling:

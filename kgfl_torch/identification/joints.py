@@ -53,10 +53,8 @@ class Joints:
 
     def scaled(self, x: np.ndarray, speed_rates: np.ndarray) -> np.ndarray:
         """q, v and a in the joints' units, (3, joints, P), from states (P, n) and rates (P, joints)."""
-        return (
-            np.array([x[:, self.positions] - self.middle, x[:, self.speeds], speed_rates]).mT
-            / self.units[..., None]
-        )
+        motion = np.array([x[:, self.positions] - self.middle, x[:, self.speeds], speed_rates])
+        return motion.mT / self.units[..., None]
 
     def mean_motion(self, windows: Windows) -> np.ndarray:
         return self.scaled(windows.mean(windows.x).numpy(), windows.rate(windows.x[:, self.speeds]).numpy())
@@ -66,22 +64,16 @@ class Joints:
         seconds = np.where(steps > 0, steps * windows.dt, np.inf)  # the clock may start anew between runs
         return self.scaled((x[1:] + x[:-1]) / 2, np.diff(x[:, self.speeds], axis=0) / seconds)
 
-    def linear_terms(self, windows: Windows) -> np.ndarray:
-        """The means of a, v, q and 1: (windows, terms)."""
-        return np.vstack([*self.mean_motion(windows)[::-1], np.ones(len(windows))]).T
-
     def drives(self, windows: Windows) -> np.ndarray:
         """The matrix that takes the inputs to the joints' forces, as far as a linear model tells.
 
         An inertia matrix has its largest product on its diagonal, whatever the units of its rows and columns.
         """
-        inertia = np.linalg.lstsq(self.linear_terms(windows), averaged(windows, windows.u))[0][
-            : len(self.speeds)
-        ]
-        own, drives = (
-            linear_sum_assignment(np.log(abs(inertia) + 1e-300), maximize=True),
-            np.zeros_like(inertia),
-        )
+        q, v, a = self.mean_motion(windows)
+        terms = np.vstack([a, v, q, np.ones(len(windows))]).T
+        inertia = np.linalg.lstsq(terms, averaged(windows, windows.u))[0][: len(a)]
+        own = linear_sum_assignment(np.log(abs(inertia) + 1e-300), maximize=True)
+        drives = np.zeros_like(inertia)
         drives[own] = 1 / inertia[own]
         return drives
 

@@ -21,6 +21,7 @@ ALIKE = 0.05  # in the cost: two minima this close are the same one
 FIRST_STEPS, FINALISTS = 2, 2  # every start takes a few steps, and only the leaders go on
 REARRANGEMENTS = 4  # of the most promising, that are started from
 GRAVITY = 5.0  # at the start, in the joints' units
+OFF_CENTRE = 0.5  # the spread of a random axis's distance from the origin
 COST = attrgetter("cost")
 
 
@@ -28,17 +29,15 @@ def best_linkage(equations: Equations, turns: np.ndarray, seed: int) -> InverseD
     """`turns` are guesses at the radians in a unit of each joint."""
     rng, m = np.random.default_rng(seed), len(turns)
 
-    def anew(order: list[int], log_gains: np.ndarray, turns: np.ndarray) -> InverseDynamics:
-        twists, gravity = (
-            np.array([turn * hinge(rng.normal(size=3), rng) for turn in turns]),
-            np.r_[np.zeros(5), GRAVITY],
-        )
-        return assembled(equations, Linkage((BASE,) * m, twists, gravity, log_gains), order, 1, turns, rng)
+    def anew(order: list[int], turns: np.ndarray) -> InverseDynamics:
+        twists = np.array([turn * hinge(rng.normal(size=3), rng) for turn in turns])
+        start = Linkage((BASE,) * m, twists, np.r_[np.zeros(5), GRAVITY], np.zeros(m))
+        return assembled(equations, start, order, 1, turns, rng)
 
     def roughly_by(logarithms: np.ndarray) -> list[int]:
         return np.argsort(logarithms + rng.normal(0, SHUFFLE, m)).tolist()
 
-    best = rearranged(anew(heaviest_first(equations), np.zeros(m), turns))
+    best = rearranged(anew(heaviest_first(equations), turns))
     for attempt in range(REBUILDS):
         if best.unexplained.max() < FOUND:
             break
@@ -47,7 +46,7 @@ def best_linkage(equations: Equations, turns: np.ndarray, seed: int) -> InverseD
             order, kept = roughly_by(np.log(best.unexplained)), int(rng.integers(m // 2, m))
             other = assembled(equations, best.linkage, order, kept, guesses, rng)
         else:  # even a poor fit tells which joints are heavy: their drives have the least gains
-            other = anew(roughly_by(best.linkage.log_gains), best.linkage.log_gains, guesses)
+            other = anew(roughly_by(best.linkage.log_gains), guesses)
         best = min(best, rearranged(other), key=COST)
     return best
 
@@ -72,10 +71,10 @@ def assembled(
     linkage = start.of_joints(order[:kept])
     for k in range(kept, len(order)):
         part, starts = equations.of_joints(order[: k + 1]), []
-        log_gains = np.append(
-            linkage.log_gains, linkage.log_gains[-1] + np.diff(start.log_gains[order])[k - 1]
-        )
         for parents in sorted(placements((*linkage.parents, BASE), k)):
+            # A joint moves about as much mass as its neighbour. Its gain in a wrong place says nothing.
+            neighbour = parents.index(k) if k in parents else parents[k]  # or the last, for BASE
+            log_gains = np.append(linkage.log_gains, linkage.log_gains[neighbour])
             # A turntable feels no gravity, which is what leads the other axes into place.
             upright = [linkage.gravity[3:], -linkage.gravity[3:]] * (parents[k] == BASE and k in parents)
             for axis in [rng.normal(size=3), *upright]:
@@ -102,7 +101,7 @@ def best_of(starts: Iterable[InverseDynamics]) -> InverseDynamics:
 
 def hinge(axis: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The unit twist about an axis that has this direction, and lies anywhere near the origin."""
-    return np.r_[axis, np.cross(axis, rng.normal(0, 0.5, 3))] / np.linalg.norm(axis)
+    return np.r_[axis, np.cross(axis, rng.normal(0, OFF_CENTRE, 3))] / np.linalg.norm(axis)
 
 
 def rearrangements(parents: tuple[int, ...]) -> set[tuple[int, ...]]:

@@ -61,18 +61,13 @@ class Linkage(NamedTuple):
         """
         (q, v, a), outwards, one = motion[..., None, None], self._bodies(motion), np.eye(6)
         own, shape = [np.s_[..., 6 * k : 6 * k + 6] for k in range(len(q))], (6, 6 * len(q) + 3)
-        d_velocity, d_acceleration = (
-            {BASE: np.zeros(shape)},
-            {BASE: np.eye(*shape, shape[1] - 6) * (np.arange(6) > 2)[:, None]},
-        )
+        d_velocity, d_acceleration = {BASE: np.zeros(shape)}, {BASE: np.zeros(shape)}
+        d_acceleration[BASE][3:, -3:] = np.eye(3)  # by gravity
         moves = {BASE: (0 * self.gravity[:, None], self.gravity[:, None])}
         shifts, wrench, d_wrench = {}, {}, {}
         for k, carry, _, velocity, acceleration in outwards:
-            parent, twist, inertia = (
-                self.parents[k],
-                self.twists[k, :, None],
-                np.tensordot(inertias[k], INERTIAS, 1),
-            )
+            parent, twist = self.parents[k], self.twists[k, :, None]
+            inertia = np.tensordot(inertias[k], INERTIAS, 1)
             shifts[k], turning = exponential(twist, q[k], integrated=True), bracket(velocity)
             moving, speeding = (bracket(carry @ vector) @ shifts[k] for vector in moves[parent])
             d_velocity[k] = carry @ d_velocity[parent]

@@ -5,6 +5,7 @@ The inverse dynamics need only some twenty numbers for each joint.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -35,15 +36,23 @@ from kgfl_torch.regression.sample_size import effective_sizes
 FEWEST_JOINTS = 3  # the library's harmonics span an arm of two
 SEARCHED, FITTED = 160, 2500  # windows, at the most
 ALWAYS = 3  # of a joint's own terms stay: its rotor's inertia, an offset and viscous friction
-SAME_POSITION = 0.999  # the correlation at which an output is taken to be a joint's position
+NOISE_MARGIN = 2  # times the sensors' noise, by which an output may differ from a joint's position
 PIVOT_SHARE = 0.5  # of M's least pivots in the data, below which they are held
+
+
+class Output(NamedTuple):
+    """A joint's position, times a slope, plus an offset."""
+
+    joint: int
+    slope: float = 1.0
+    offset: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class RigidBodies:
     sample: Sample
     joints: Joints
-    outputs: list[tuple[int, float, float]]  # each is a joint's position, times a slope, plus an offset
+    outputs: list[Output]
     space: Space
     validated: Mechanism  # that has not seen the held-out fold
     mechanism: Mechanism
@@ -89,22 +98,21 @@ def identify_mechanism(dataset: Dataset, options: Options) -> RigidBodies | None
     return RigidBodies(sample, joints, outputs, space, validated, mechanism.bind(space))
 
 
-def steered(dataset: Dataset, sample: Sample, joints: Joints) -> list[tuple[int, float, float]]:
+def steered(dataset: Dataset, sample: Sample, joints: Joints) -> list[Output]:
     """The joints whose positions the outputs are. There are none if an output is anything else."""
     m = len(joints.positions)
     if not (dataset.state_names and dataset.output_names):
-        return [(k, 1.0, 0.0) for k in range(m)]
-    values = sample.prepared(dataset.sample).values
-    q, y = values[:, joints.positions].T, values[:, 2 * m : 3 * m].T
-    likeness = abs(np.corrcoef(y, q)[:m, m:])
-    own = likeness.argmax(1).tolist()
-    if len(set(own)) < m or likeness.max(1).min() < SAME_POSITION:
-        return []
-    lines = (
-        (1.0, 0.0) if (q[k] == output).all() else np.polyfit(q[k], output, 1)
-        for k, output in zip(own, y, strict=True)
-    )
-    return [(k, float(slope), float(offset)) for k, (slope, offset) in zip(own, lines, strict=True)]
+        return [Output(k) for k in range(m)]
+    log, columns = sample.prepared(dataset.sample), slice(2 * m, 3 * m)
+    q, noise, outputs = log.values[:, joints.positions].T, log.sensor_noise(), []
+    for y, y_noise in zip(log.values[:, columns].T, noise[columns], strict=True):
+        k = int(abs(np.corrcoef(y, q)[0, 1:]).argmax())
+        slope, offset = (1.0, 0.0) if (q[k] == y).all() else np.polyfit(q[k], y, 1).tolist()
+        allowed = NOISE_MARGIN * np.hypot(y_noise, slope * noise[joints.positions[k]]) + EXACT * y.std()
+        if np.std(y - slope * q[k]) > allowed:
+            return []
+        outputs.append(Output(k, slope, offset))
+    return outputs if len({output.joint for output in outputs}) == m else []
 
 
 def evenly(count: int, most: int) -> np.ndarray:
@@ -143,50 +151,52 @@ def mechanism_of(fit: InverseDynamics, joints: Joints, drives: np.ndarray, state
     mechanism, gains = Mechanism(joints.positions, joints.speeds, linkage.parents), np.exp(linkage.log_gains)
     own = fit.own_coefficients / gains[:, None]
     values = {
-        **{
-            "middle": joints.middle,
-            "units": joints.units,
-            "twists": linkage.twists,
-            "gravity": linkage.gravity,
-        },
-        **{
-            "inertias": fit.inertias,
-            "rotors": own[:, 0],
-            "forces": own[:, 1:],
-            "drives": drives / gains[:, None],
-        },
+        "middle": joints.middle,
+        "units": joints.units,
+        "twists": linkage.twists,
+        "gravity": linkage.gravity,
+        "inertias": fit.inertias,
+        "rotors": own[:, 0],
+        "forces": own[:, 1:],
+        "drives": drives / gains[:, None],
         "least_pivots": np.full(len(gains), -np.inf),
     }
     mechanism.load_state_dict({name: torch.tensor(value) for name, value in values.items()})
-    mechanism.least_pivots = PIVOT_SHARE * mechanism.solved(states[evenly(len(states), FITTED)])[1].amin(0)
+    _, pivots = mechanism.solved(states[evenly(len(states), FITTED)])
+    mechanism.least_pivots = PIVOT_SHARE * pivots.amin(0)
     return mechanism
 
 
 def beats_the_library(mechanism: Mechanism, sample: Sample) -> bool:
-    """In the speeds' held-out rates, against all at once of the polynomials, sines and friction that it has.
+    """In the speeds' held-out rates, against least squares on its polynomials, sines and friction.
 
     A search among the library's terms is what takes minutes. Where it holds cubics, it is quick and writes
-    equations that can be read, and so the mechanism has to be clearly better.
+    equations that can be read, and so the mechanism has to be clearly better. That many terms overfit, so it
+    must also be clearly better than the fewest: a linear model, with or without the sines and friction.
     """
     windows, auxiliary, x = sample.windows, sample.auxiliary, sample.windows.x
     rates, held_out, training = windows.rate(x[:, mechanism.speeds]), windows.fold == 0, windows.fold > 0
-    order = largest_order(x.shape[1], MAX_ORDER, min(FIRST_POLYNOMIALS, windows.effective_size / 6), least=2)
-    q, v = (
-        (x[:, mechanism.positions] - mechanism.middle) / mechanism.units[0],
-        x[:, mechanism.speeds] / mechanism.units[1],
-    )
-    angles = q * mechanism.twists[:, :3].norm(dim=1)
-    polynomials = Hermite(order, total_degree=True).bind(auxiliary.space).features(x)
-    theta = torch.cat([polynomials, angles.sin(), angles.cos(), *joint_forces(q, v, Algebra.like(x))], dim=1)
-    terms = torch.cat([windows.mean(theta), auxiliary.driven(auxiliary.gamma)], dim=1)
-    terms = terms / terms.norm(dim=0).clamp_min(1e-300)
-    library = terms[held_out] @ torch.linalg.lstsq(terms[training], rates[training], driver="gelsd").solution
+    q = (x[:, mechanism.positions] - mechanism.middle) / mechanism.units[0]
+    v, angles = x[:, mechanism.speeds] / mechanism.units[1], q * mechanism.twists[:, :3].norm(dim=1)
+    own = [angles.sin(), angles.cos(), *joint_forces(q, v, Algebra.like(x))]
+
+    def error(fitted: Tensor) -> float:
+        """Relative, as a geometric mean over the joints."""
+        squares = (fitted - rates[held_out]).square().mean(0) / rates.var(0) + EXACT**2
+        return float(squares.log().mean().exp().sqrt())
+
+    def library_error(order: int, others: list[Tensor], gamma: Tensor) -> float:
+        polynomials = Hermite(order, total_degree=True).bind(auxiliary.space).features(x)
+        terms = torch.cat([windows.mean(torch.cat([polynomials, *others], 1)), auxiliary.driven(gamma)], 1)
+        terms = terms / terms.norm(dim=0).clamp_min(1e-300)
+        coefficients = torch.linalg.lstsq(terms[training], rates[training], driver="gelsd").solution
+        return error(terms[held_out] @ coefficients)
 
     held = windows.held_out
     f, *g = mechanism.features(held.x).unflatten(1, (len(mechanism.speeds), -1)).unbind(-1)
-    bodies = held.mean(f) + sum(map(held.driven, g, held.u.T))
-    ours, theirs = (
-        (((fitted - rates[held_out]).square().mean(0) / rates.var(0) + EXACT**2).log().mean() / 2).exp()
-        for fitted in (bodies, library)
-    )
-    return bool(ours < theirs * (CLEARLY_BETTER if order > 2 or theirs < 2 * EXACT else 1))
+    bodies = error(held.mean(f) + sum(map(held.driven, g, held.u.T)))
+    order = largest_order(x.shape[1], MAX_ORDER, min(FIRST_POLYNOMIALS, windows.effective_size / 6), least=2)
+    fewest = min(library_error(1, others, auxiliary.gamma[:, :1]) for others in ([], own))
+    most = library_error(order, own, auxiliary.gamma)
+    margin = CLEARLY_BETTER if order > 2 or most < 2 * EXACT else 1
+    return bodies < min(CLEARLY_BETTER * fewest, margin * most)

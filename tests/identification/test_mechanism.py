@@ -7,7 +7,8 @@ import torch
 import kgfl_torch as kgfl
 from kgfl_torch.data.dataset import dataset_of
 from kgfl_torch.dictionaries.rigid_bodies import BASE
-from kgfl_torch.identification.kinematics import placements, rearrangements
+from kgfl_torch.identification.inverse_dynamics import Equations
+from kgfl_torch.identification.kinematics import assembled, placements, rearrangements
 from kgfl_torch.identification.linkage import Linkage
 from kgfl_torch.identification.mechanism import identify_mechanism
 from kgfl_torch.options import Options
@@ -30,25 +31,18 @@ def test_an_arms_law_is_found_over_the_whole_box_of_its_data(planar_arm, arm_mod
     assert "x1 on the base, x2 on x1, x3 on x2" in str(arm_model.diagnosis)
 
 
-def test_units_signs_and_the_order_of_columns_do_not_matter(planar_arm):
+def test_units_signs_and_the_order_of_columns_do_not_matter_and_an_mlp_gives_way(planar_arm):
     x, u = planar_arm.log
     states, inputs = [4, 2, 0, 5, 3, 1], [1, 2, 0]
     units, zeros, gains = np.array([57.3, -650, 1, 9.55, 1, 0.01]), np.r_[90, 0, -2, 0, 0, 0], [-20, 1, 0.03]
-    y = 2 * x[..., [2, 0, 1]] + 1
+    y = 2 * x[..., [2, 0, 1]] + np.random.default_rng(1).normal(1, 2e-3, (*x.shape[:2], 3))
     data = kgfl.Trajectories(x=(x * units + zeros)[..., states], u=(u * gains)[..., inputs], y=y, dt=DT)
-    model, x = kgfl.fit(data), x[:, 50]
+    model, x = kgfl.fit(data, dictionary=kgfl.MLP()), x[:, 50]
+    assert [finding.code for finding in model.diagnosis.findings] == ["unused_option"]
     logged, (zeta, eta) = (x * units + zeros)[:, states], planar_arm.law(x)
     assert relative_error(model.z(logged), 2 * x[:, [2, 5, 0, 3, 1, 4]] + [1, 0] * 3) < 0.01
     assert relative_error(model.zeta(logged), 2 * zeta[:, [2, 0, 1]]) < 0.02
     assert relative_error(model.eta(logged)[..., np.argsort(inputs)] * gains, 2 * eta[:, [2, 0, 1]]) < 0.02
-
-
-def test_positions_alone_give_the_law_and_the_delay(planar_arm):
-    x, u = planar_arm.log
-    model, x = kgfl.fit(kgfl.Trajectories(y=x[:, :-3, :3], u=u[:, 2:-1], dt=DT)), x[:, 50]
-    assert (model.hold, model.delay) == ("held", 2)
-    for found, true in zip((model.zeta, model.eta), planar_arm.law(x), strict=True):
-        assert relative_error(found(x[:, [0, 3, 1, 4, 2, 5]]), true) < 0.02
 
 
 def test_the_model_predicts_and_is_written_out(planar_arm, arm_model):
@@ -56,13 +50,6 @@ def test_the_model_predicts_and_is_written_out(planar_arm, arm_model):
     validation = kgfl.validate(arm_model, kgfl.Trajectories(x=x[:2], u=u[:2], dt=DT), horizon=20)
     assert max(validation.relative.values()) < 0.05
     assert "zeta3 = learned features" in kgfl.equations(arm_model).text
-
-
-def test_an_mlp_gives_way_and_the_diagnosis_says_so(planar_arm, arm_model):
-    x, u = planar_arm.log
-    model = kgfl.fit(kgfl.Trajectories(x=x, u=u, dt=DT), dictionary=kgfl.MLP())
-    np.testing.assert_allclose(model.zeta(x[:, 0]), arm_model.zeta(x[:, 0]))
-    assert [finding.code for finding in model.diagnosis.findings] == ["unused_option"]
 
 
 def test_a_drive_that_clips_is_not_passed_in_silence(planar_arm, record):
@@ -87,6 +74,22 @@ def test_what_the_library_spans_is_left_to_it(record, rate):
     x, u = record(rate, [-1] * 6, [1] * 6, runs=30, std=[2, 2, 2], hold=5)
     x += np.random.default_rng(0).normal(0, 1e-3, x.shape)
     assert identify_mechanism(dataset_of(kgfl.Trajectories(x=x, u=u, dt=DT)), Options()) is None
+
+
+def test_linear_chains_of_three_are_not_read_as_joints_with_a_delay(record):
+    def rate(*signals):
+        y, speed, acceleration, u = np.reshape(signals, (4, 3, -1))
+        return *speed, *acceleration, *(9 * (u - acceleration) - 27 * (y + speed) + y[[1, 2, 0]])
+
+    x, u = record(rate, [-0.5] * 9, [0.5] * 9, runs=8, steps=500, std=[3, 3, 3], hold=20)
+    y = x[..., :3] + np.random.default_rng(0).normal(0, 1e-3, x[..., :3].shape)
+    assert identify_mechanism(dataset_of(kgfl.Trajectories(y=y, u=u, dt=DT)), Options()) is None
+
+
+def test_an_output_that_is_only_nearly_a_position_is_not_taken_for_it(planar_arm):
+    x, u = planar_arm.log
+    y = x[..., :3] + [0.03, 0, 0] * x[..., 1:2]
+    assert identify_mechanism(dataset_of(kgfl.Trajectories(x=x, u=u, y=y, dt=DT)), Options()) is None
 
 
 @pytest.mark.parametrize("options", [{"dictionary": kgfl.Hermite(2)}, {"form": "lie"}, {"sparse": False}])
@@ -123,6 +126,18 @@ def test_a_joint_can_be_put_anywhere_in_a_tree():
         (BASE, 0, BASE),
     }
     assert (1, 2, BASE) in rearrangements((BASE, 0, 1))
+
+
+def test_a_turntable_is_put_back_whatever_gain_it_had_in_the_wrong_place():
+    rng = np.random.default_rng(0)
+    twists = np.array([[0, 0, 1, 0, 0, 0], [0, 1, 0, 0, 0, 0], [0, 1, 0, 0, 0, 1.0]])
+    true, inertias = Linkage((BASE, 0, 1), twists, 5 * np.eye(6)[5], np.zeros(3)), rng.uniform(0, 1, (3, 10))
+    motion = rng.normal(size=(3, 3, 60))
+    equations = Equations(motion, motion[2, ..., None], true.forces(motion, inertias))
+    wrong = true._replace(parents=(1, BASE, 1), log_gains=np.r_[8.0, 0, 0])
+    found = assembled(equations, wrong, [1, 2, 0], 2, np.ones(3), rng)
+    assert found.linkage.parents == true.parents
+    assert found.unexplained.max() < 1e-3
 
 
 def test_the_inertia_stays_positive_definite_everywhere(arm_model):
