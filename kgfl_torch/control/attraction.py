@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from kgfl_torch.control.controller import Controller
-from kgfl_torch.control.law import SINGULAR, Law
-from kgfl_torch.control.learned_plant import determinant, holding_input, plant_rate
+from kgfl_torch.control.law import SINGULAR
+from kgfl_torch.control.learned_plant import LinearPlant, determinant, holding_input, plant_rate
 from kgfl_torch.control.parts.delay import Delay
 from kgfl_torch.control.references import heads_of, output_places, spread_over_data, with_outputs
 from kgfl_torch.control.runner import Runner
@@ -22,6 +22,7 @@ from kgfl_torch.model.integration import advance
 SETTLED_WITHIN = 0.02  # of the spread over the data's box
 ESCAPED_BEYOND = 20  # widths of that box
 TIME_CONSTANTS = 12  # of the slowest pole, in the default duration
+RESTING = 0.1  # of the duration, at its end, over which a run must stand still
 STEP = 0.2  # time constants of the fastest motion
 
 
@@ -101,7 +102,8 @@ def _settle(run: Runner, x: Tensor, duration: float | None) -> tuple[Tensor, Ten
     samples = x.new_tensor(spread_over_data(model))
     rates, size = loop.chains.rates(loop.gain), samples.amax(0) - samples.amin(0)
     duration = TIME_CONSTANTS / abs(rates.real).min() if duration is None else duration
-    step, dt = STEP / max(abs(rates).max(), _plant_speed(law, size)), law.dt or 0.0
+    own_speed = float(LinearPlant.at(model, np.array(model.operating_point)).speed)  # rules in saturation
+    step, dt = STEP / max(abs(rates).max(), own_speed), law.dt or 0.0
     lag = Delay.of(model, model.signals.dt).seconds
     if law.memory_size or dt > step:
         held, delay = True, Delay.of(model, dt)
@@ -130,7 +132,7 @@ def _settle(run: Runner, x: Tensor, duration: float | None) -> tuple[Tensor, Ten
             x = advance(rate, x, level if held else None, seconds, step)
         alive &= ((x - start).abs() < ESCAPED_BEYOND * size).all(-1)
         x = torch.where(alive[:, None], x, start)
-        late = x if k < 0.9 * count else late
+        late = x if k < (1 - RESTING) * count else late
 
     error = with_outputs(model, x).clone()
     for head, place, turn in zip(heads_of(model), output_places(model), loop.periods, strict=True):
@@ -139,11 +141,3 @@ def _settle(run: Runner, x: Tensor, duration: float | None) -> tuple[Tensor, Ten
     arrived = (error.abs() < SETTLED_WITHIN * with_outputs(model, samples).std(0)).all(-1)
     converged = alive & arrived & ((x - late).abs() < SETTLED_WITHIN * samples.std(0)).all(-1)
     return converged, converged & trusted
-
-
-def _plant_speed(law: Law, size: Tensor) -> float:
-    """The plant's own fastest rate, which rules while the input is saturated."""
-    point, nudges = size.new_tensor(law.model.operating_point), 0.01 * size.diag()
-    centre = law.model.transform.input_centre
-    ahead, behind = (plant_rate(law.model, point + move, centre) for move in (nudges, -nudges))
-    return float(torch.linalg.eigvals(((ahead - behind) / (0.02 * size)).nan_to_num()).abs().max())

@@ -7,7 +7,7 @@ from kgfl_torch.control.design import Chains, observer_gain
 from kgfl_torch.control.observer_design import OBSERVER_LEAD, SLOWING
 from kgfl_torch.control.robustness import cancelled_slope
 from kgfl_torch.control.sampled_loop import LOUD, QUIET
-from kgfl_torch.model.brunovsky import brunovsky, chain_slices
+from kgfl_torch.model.brunovsky import brunovsky
 from kgfl_torch.model.linearization import Linearization
 
 
@@ -35,11 +35,10 @@ def input_noise(model: Linearization, chains: Chains, gain: np.ndarray, bandwidt
     """The standard deviation that the log's sensor noise gives an input, over its logged range."""
     dt, size = chains.dt or model.signals.dt, sum(chains.degrees)
     A, _ = Chains(chains.degrees, dt=dt).system()
-    C = np.eye(size)[[chain.start for chain in chain_slices(chains.degrees)]]
     # Each derivative in units of the bandwidth, which keeps the equation well conditioned.
     units = np.concatenate([bandwidth ** np.arange(r) for r in chains.degrees])
     L = observer_gain(chains.degrees, dt, bandwidth)
-    errors = (np.eye(size) - L @ C) @ A * units / units[:, None]
+    errors = (np.eye(size) - L @ chains.C) @ A * units / units[:, None]
     noise = L * model.diagnosis.sensor_noise / units[:, None]
     covariance = solve_discrete_lyapunov(errors, noise @ noise.T)
     law = np.linalg.pinv(model.eta(model.operating_point)) @ (gain[:, :size] + cancelled_slope(model)) * units

@@ -35,6 +35,11 @@ class Chains:
         """Where the last derivative of each output lies in z."""
         return [chain.stop - 1 for chain in chain_slices(self.degrees)]
 
+    @property
+    def in_reference(self) -> list[slice]:
+        """Where each output and its derivatives lie in a reference, which has one more of them than z."""
+        return chain_slices([r + 1 for r in self.degrees])
+
     def matrices(self) -> tuple[np.ndarray, np.ndarray]:
         """A and B of the state's rate. With `dt`, that is its change over one held sample, divided by dt.
 
@@ -60,7 +65,7 @@ class Chains:
         gain, size = np.zeros(B.T.shape), sum(self.degrees)
         wanted = chain_poles(poles, [r + self.integral for r in self.degrees], self.integral)
         for i, chain in enumerate(chain_slices(self.degrees)):
-            own = [*range(chain.start, chain.stop), *[sum(self.degrees) + i] * self.integral]
+            own = [*range(chain.start, chain.stop), *[size + i] * self.integral]
             gain[i, own] = ackermann(A[np.ix_(own, own)], B[own, i], self._sampled(wanted[i]))
         if self.integral and self.outputs is not None:
             # The outputs' integrals are a mix of z and the substitutes' integrals, so only the basis changes.

@@ -107,7 +107,7 @@ class Law:
         reference = program.inputs(len(self.outer_loop.setpoint))
         d = program.inputs(len(self.disturbance_names))
         program.d = feedforward.effective(program, d) if feedforward else []
-        memory = {name: stored[place] for name, place in self.layout.items()}
+        memory: dict[str, Sequence[Expr]] = {name: stored[place] for name, place in self.layout.items()}
 
         x = self.estimator.correct(program, measured, memory)
         earlier = self._earlier_inputs(program, x, memory)
@@ -120,8 +120,9 @@ class Law:
         outputs, predictions = self.predictor.outputs(
             program, program.outputs(ahead), self.estimator.outputs(program, measured), memory
         )
-        credited = self.weighting.credit(program, outputs, reference, memory) if self.weighting else {}
-        v = self.outer_loop.command(program, z, wanted, {**memory, **credited})
+        if self.weighting:
+            memory |= self.weighting.credit(program, outputs, reference, memory)
+        v = self.outer_loop.command(program, z, wanted, memory)
         demand = program, self.inversion, self.limits, Demand(v, zeta, eta)
         (asked, u, shortfall, singular), integrated = (
             integrators.drive(*demand, memory) if integrators else (allocate(*demand), {})
@@ -129,21 +130,17 @@ class Law:
 
         excess = [program.let(a - b) for a, b in zip(asked, u, strict=True)]
         updates = {
-            **credited,
-            **self.outer_loop.update(
-                program, outputs, reference, shortfall, singular, {**memory, **credited}
-            ),
+            **memory,
+            **self.outer_loop.update(program, outputs, reference, shortfall, singular, memory),
             **self.estimator.update(program, x, self.delay.acting([u, *earlier])),
             **self._inputs.update([u, *earlier]),
             **predictions,
             **integrated,
         }
         status = SINGULAR * singular + Where(0, program.let(sum(map(abs, excess))), SATURATED, 0)
-        updated = [value for name in memory for value in updates[name]]
-        return _checked(
-            Step(program, measured, d, reference, stored, self.actuator.command(program, u), status, updated),
-            asked,
-        )
+        updated = [value for name in self.layout for value in updates[name]]
+        command = self.actuator.command(program, u)
+        return _checked(Step(program, measured, d, reference, stored, command, status, updated), asked)
 
     @property
     def _inputs(self) -> History:

@@ -8,13 +8,16 @@ import torch
 from scipy.linalg import expm
 from torch import Tensor
 
-from kgfl_torch.control.references import spread_over_data
+from kgfl_torch.control.references import heads_of, spread_over_data, with_outputs
+from kgfl_torch.model.lie import jacobian
 from kgfl_torch.model.linearization import Linearization
 from kgfl_torch.model.rate import has_hidden_states
 
 NUDGE = 0.01  # of a state's spread. A secant this wide stays finite across a kink, such as dry friction.
 STEP = 0.3  # time constants of the plant's fastest mode, over which Runge-Kutta errs by 2e-5
 MOST_STEPS = 8  # in one sample of the data: a mode that needs more is not in the log
+NEWTON_STEPS = 20
+SOLVED = 1e-4  # of z's spread, by which an equilibrium may be missed
 
 
 def plant_rate(model: Linearization, x: Tensor, u: Tensor) -> Tensor:
@@ -75,6 +78,28 @@ def states_in_data(model: Linearization) -> np.ndarray:
     for share in np.linspace(0.9, 0, 10):
         x = np.where(model.inside_data(x)[:, None], x, middle + share * (x - middle))
     return x
+
+
+def states_at_rest(model: Linearization, outputs: Tensor) -> Tensor:
+    """The states at which the steered outputs (count, chains) rest, or NaN where none is found.
+
+    Newton's method starts from the operating point, and moves by at most a spread of the states at a time.
+    """
+    spread = with_outputs(model, outputs.new_tensor(states_in_data(model))).std(0)
+    scale, wanted = model.transform.features.dictionary.scale, outputs.new_zeros(len(outputs), len(spread))
+    wanted[:, heads_of(model)] = outputs
+    x = outputs.new_tensor(model.operating_point).expand(len(outputs), -1)
+
+    def miss(x: Tensor) -> Tensor:
+        return (with_outputs(model, x) - wanted) / spread
+
+    for _ in range(NEWTON_STEPS):
+        slopes = jacobian(lambda x: with_outputs(model, x), x) * scale / spread[:, None]
+        step = torch.linalg.vecdot(torch.linalg.pinv(slopes.nan_to_num(0.0, 0.0, 0.0)), miss(x)[:, None])
+        x = x - scale * step / step.norm(dim=1, keepdim=True).clamp_min(1)
+        if miss(x).norm() < SOLVED**2:
+            break
+    return x.where(miss(x).norm(dim=1, keepdim=True) < SOLVED, torch.nan)
 
 
 @dataclass(frozen=True)

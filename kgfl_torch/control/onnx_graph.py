@@ -90,9 +90,9 @@ class Graph:
 
 def translate(law: Law, precision: str, mark: str) -> bytes:
     if law.memory_size:
+        otherwise = "" if law.integrators else ", or build it from poles or Q, without integral and observer"
         raise KGFLError(
-            "ONNX holds the stateless law, but this controller has a memory. "
-            "Export it as C, or build it from poles or Q, without integral and observer."
+            f"ONNX holds the stateless law, but this controller has a memory. Export it as C{otherwise}."
         )
     graph, step = Graph(np.float64 if precision == "double" else np.float32), law.step(Formulas)
     given = {"x": step.measured} | ({"d": step.d} if step.d else {})

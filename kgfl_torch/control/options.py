@@ -10,15 +10,25 @@ from operator import length_hint
 from typing import Any, Self
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from kgfl_torch.control.design import Chains
-from kgfl_torch.control.learned_plant import balancing_input, input_reach
-from kgfl_torch.control.references import AT_REST_WITHIN, at_rest, heads_of, reference_at, with_outputs
+from kgfl_torch.control.learned_plant import balancing_input, input_reach, states_at_rest
+from kgfl_torch.control.references import (
+    AT_REST_WITHIN,
+    at_rest,
+    heads_of,
+    output_periods,
+    reference_at,
+    spread_over_data,
+    with_outputs,
+)
 from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError, KGFLWarning
 from kgfl_torch.model.arrays import as_tensor
 from kgfl_torch.model.linearization import Linearization
+
+SLACK = 0.01  # of a signal's range in the data, by which it may pass a bound without a warning
 
 
 @dataclass(frozen=True)
@@ -98,7 +108,7 @@ def held_reference(model: Linearization, options: Options, limits: np.ndarray) -
     """The reference for a set point: a state, the steered outputs, or None for the operating point."""
     like, heads = model.transform.K, heads_of(model)
     if (setpoint := options.setpoint) is None:
-        point = like.new_tensor(model.operating_point)
+        point, is_state = like.new_tensor(model.operating_point), True
         reference = at_rest(model, with_outputs(model, point)[heads])
     else:
         values = [setpoint] if isinstance(setpoint, Real) else setpoint
@@ -116,13 +126,21 @@ def held_reference(model: Linearization, options: Options, limits: np.ndarray) -
             raise KGFLError(f"The set point must be one list of finite numbers, not {setpoint!r}.")
         if model.extension:
             _check_steering_at_rest(model)
-        if not is_state:
-            return at_rest(model, point).tolist()
-        reference = reference_at(model, point)
-        if not model.inside_data(point):
+        reference = reference_at(model, point) if is_state else at_rest(model, point)
+        if not (model.inside_data(point) if is_state else _outputs_in_data(model, point)):
             warn(f"The set point {point.tolist()} lies outside the data. Collect data around it.")
-    _check_holding_input(model, point, limits)
+    if np.isfinite(limits).any() and (is_state or sum(model.transform.degrees) == len(model.state_names)):
+        state = point if is_state else states_at_rest(model, point[None])[0]
+        _check_holding_input(model, point, state, limits)
     return reference.tolist()
+
+
+def _outputs_in_data(model: Linearization, outputs: Tensor) -> bool:
+    """Whether each lies within its range over the data's box. Any turn of a wrapped angle does."""
+    states = spread_over_data(model)
+    seen, wraps = with_outputs(model, states)[:, heads_of(model)], np.array(output_periods(model, states)) > 0
+    distances = abs(outputs.cpu().numpy() - (seen.min(0) + seen.max(0)) / 2)
+    return bool((wraps | (distances <= (0.5 + SLACK) * np.ptp(seen, axis=0))).all())
 
 
 def _check_steering_at_rest(model: Linearization) -> None:
@@ -133,9 +151,12 @@ def _check_steering_at_rest(model: Linearization) -> None:
         warn("This plant can be steered only while it moves, so it cannot hold a set point. Give it a path.")
 
 
-def _check_holding_input(model: Linearization, point: torch.Tensor, limits: np.ndarray) -> None:
-    holding = balancing_input(model, point).detach().cpu().numpy()
-    slack = 0.01 * np.ptp(model.input_range.cpu().numpy(), axis=0)
+def _check_holding_input(model: Linearization, point: Tensor, state: Tensor, limits: np.ndarray) -> None:
+    """`point` is the set point as it was given. Its state is NaN if none was found."""
+    if not state.isfinite().all():
+        return
+    holding = balancing_input(model, state).detach().cpu().numpy()
+    slack = SLACK * np.ptp(model.input_range.cpu().numpy(), axis=0)
     beyond = (holding < limits[0] - slack) | (holding > limits[1] + slack)
     if beyond.sum() > len(holding) - len(model.relative_degree):  # spare inputs stand in for the first few
         warn(

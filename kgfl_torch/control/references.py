@@ -16,6 +16,7 @@ from kgfl_torch.model.lie import jacobian, lie_derivative
 from kgfl_torch.model.linearization import Linearization
 
 AT_REST_WITHIN = 0.05  # of a derivative's spread over the data's box
+PROPORTIONAL = 0.02  # an output that a multiple of a state misses by less of its spread is that multiple
 
 
 def heads_of(model: Linearization) -> list[int]:
@@ -35,7 +36,7 @@ def with_outputs(model: Linearization, x: Any) -> Any:
 
 def output_places(model: Linearization) -> list[int]:
     """Where each output lies in a reference."""
-    return [chain.start for chain in chain_slices([r + 1 for r in model.relative_degree])]
+    return [chain.start for chain in Chains(model.relative_degree).in_reference]
 
 
 @torch.no_grad()
@@ -127,7 +128,7 @@ def output_periods(model: Linearization, states: np.ndarray) -> list[float]:
         output = z[:, chain.start] - z[:, chain.start].mean()
         for move, period in zip(moves.T, model.transform.features.space.periods, strict=True):
             slope = output @ move / (move @ move) if period else 0.0
-            if np.linalg.norm(output - slope * move) < 0.02 * np.linalg.norm(output):
+            if np.linalg.norm(output - slope * move) < PROPORTIONAL * np.linalg.norm(output):
                 periods[i] = float(abs(slope) * period)
     return periods
 

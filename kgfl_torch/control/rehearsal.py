@@ -127,15 +127,12 @@ def rehearse(
     )
     noise = sensor_noise(model) * np.random.default_rng(seed).normal(size=(runs, samples, len(first)))
     rate = _float_rate(model)
-    results = [
-        _simulate(controller._run.for_rehearsal(), rate, delay, first, ahead, errors) for errors in noise
-    ]
+    run = controller._run.for_rehearsal()
+    results = [_simulate(run, rate, delay, first, ahead, errors) for errors in noise]
     x, u, flags = map(np.array, zip(*results, strict=True))
     places = output_places(model)
-    names, limits = (
-        tuple(law.reference_names[k] for k in places),
-        np.array([law.actuator.limits.low, law.actuator.limits.high]),
-    )
+    names = tuple(law.reference_names[k] for k in places)
+    limits = np.array([law.actuator.limits.low, law.actuator.limits.high])
     y = with_outputs(model, x)[..., heads]
     if law.actuator.curve:
         u = in_kind(law.actuator.curve.inverse(), u, model.input_names, model.transform.K)

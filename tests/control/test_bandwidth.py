@@ -165,3 +165,11 @@ def test_a_loop_that_breaks_if_the_delay_is_an_actuators_lag_is_flagged(pendulum
         law = lambda x, t, controller=controller: controller(x[:2])  # noqa: E731
         x, _ = run_loop(lambda x, u: [*swinging(x, x[2:]), (u[0] - x[2]) / 0.1], law, [0.1, 0, 0], 600)
         assert (abs(x[-100:, 0]).max() < 1e-3) == settles
+
+
+def test_a_set_point_in_the_outputs_is_checked_against_the_data_and_the_limits(pendulum):
+    pendulum.controller(bandwidth=3, setpoint=1.9, limits=(-2, 2))
+    with pytest.warns(KGFLWarning, match=r"\[2.5\] lies outside the data"):
+        pendulum.controller(bandwidth=3, setpoint=2.5)
+    with pytest.warns(KGFLWarning, match=r"\[1.0\] takes the input \[1.6829"):  # 2 sin(1)
+        pendulum.controller(bandwidth=3, setpoint=1.0, limits=(-1.5, 1.5))

@@ -24,6 +24,5 @@ class Actuator:
     def command(self, program: Program, effective: list[Expr]) -> list[Expr]:
         if self.curve is None:
             return effective
-        return self.limits.clip(
-            program, self.curve.inverse().symbolic(effective, program)
-        )  # against rounding
+        u = self.curve.inverse().symbolic(effective, program)
+        return self.limits.clip(program, u)  # against rounding

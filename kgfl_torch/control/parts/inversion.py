@@ -49,9 +49,8 @@ class Inversion:
         """The input, and 1 where eta is singular or else 0."""
         wanted = [a - b - program.dot(self.centre, row) for a, b, row in zip(v, zeta, eta, strict=True)]
         change, singular = self.change(program, wanted, eta)
-        return [
-            program.let(centre + step) for centre, step in zip(self.centre, change, strict=True)
-        ], singular
+        u = [program.let(centre + step) for centre, step in zip(self.centre, change, strict=True)]
+        return u, singular
 
     def change(self, program: Program, wanted: list[Expr], eta: list[list[Expr]]) -> tuple[list[Expr], Expr]:
         """The least change of the input that adds this much to v, and the same flag."""
@@ -74,9 +73,8 @@ class Inversion:
         damped = [[let(gram[i][j] + damping) if i == j else gram[i][j] for j in chains] for i in chains]
         multipliers = [row[0] for row in self._solve(program, damped, [[value] for value in w])]
         columns = zip(self.reach, zip(*E, strict=True), strict=True)
-        return [let(reach * dot(column, multipliers)) for reach, column in columns], let(
-            Where(least, threshold, 1, 0)
-        )
+        steps = [let(reach * dot(column, multipliers)) for reach, column in columns]
+        return steps, let(Where(least, threshold, 1, 0))
 
     def _solve(self, program: Program, matrix: list[list[Expr]], right: list[list]) -> list[list[Expr]]:
         """Gauss-Jordan elimination on a positive semidefinite matrix, with its pivots kept off zero."""

@@ -1,12 +1,11 @@
 """The actuators' limits."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sympy import Expr
 
-from kgfl_torch.model.program import Program, Where
+from kgfl_torch.model.program import Program
 
 
 @dataclass(frozen=True)
@@ -17,11 +16,7 @@ class Limits:
     high: list[float]
 
     def clip(self, program: Program, values: Sequence[Expr]) -> list[Expr]:
-        clipped = []
-        for value, low, high in zip(values, self.low, self.high, strict=True):
-            value = program.let(Where(value, low, low, value)) if low > -math.inf else value
-            clipped.append(program.let(Where(high, value, high, value)) if high < math.inf else value)
-        return clipped
+        return [program.clamp(*entry) for entry in zip(values, self.low, self.high, strict=True)]
 
     def cut(self, program: Program, values: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
         """The clipped values, and what was cut off."""

@@ -8,7 +8,6 @@ from sympy import Expr
 
 from kgfl_torch.control.design import Chains
 from kgfl_torch.control.parts.memory import Cell, Memory
-from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.program import Program, Where, wrapped
 
 
@@ -65,4 +64,4 @@ class OuterLoop:
         return {"integral": integrals}
 
     def _split(self, reference: Sequence[Expr]) -> list[Sequence[Expr]]:
-        return [reference[chain] for chain in chain_slices([r + 1 for r in self.chains.degrees])]
+        return [reference[chain] for chain in self.chains.in_reference]

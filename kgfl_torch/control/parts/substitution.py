@@ -10,20 +10,18 @@ from sympy import Expr
 from torch import Tensor
 
 from kgfl_torch.control.design import Chains
-from kgfl_torch.control.learned_plant import data_box, states_in_data
-from kgfl_torch.control.references import with_outputs
+from kgfl_torch.control.learned_plant import data_box, states_at_rest, states_in_data
+from kgfl_torch.control.references import heads_of, with_outputs
 from kgfl_torch.dictionaries.base import Space
 from kgfl_torch.dictionaries.hermite import Hermite
 from kgfl_torch.dictionaries.sum import Sum
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.model.brunovsky import brunovsky, chain_slices
 from kgfl_torch.model.features import Features
-from kgfl_torch.model.lie import jacobian
 from kgfl_torch.model.linearization import Linearization
 from kgfl_torch.model.program import Program
 from kgfl_torch.model.transform import RowForm
 
-NEWTON_STEPS = 20
 ORDER = 4  # of the polynomial through the equilibria
 
 
@@ -76,26 +74,11 @@ class Substitution:
 
 
 def equilibria(model: Linearization) -> Tensor:
-    """States at rest from all over the data's box, by Newton's method from the operating point."""
-    states, scale = (
-        model.transform.K.new_tensor(states_in_data(model)),
-        model.transform.features.dictionary.scale,
-    )
-    values, heads = with_outputs(model, states), Chains(model.relative_degree).heads
-    wanted, x = torch.zeros_like(values), states.new_tensor(model.operating_point).expand_as(states)
-    wanted[:, heads] = values[:, heads]
-
-    def miss(x: Tensor) -> Tensor:
-        return (with_outputs(model, x) - wanted) / values.std(0)
-
-    for _ in range(NEWTON_STEPS):
-        slopes = (jacobian(lambda x: with_outputs(model, x), x) * scale / values.std(0)[:, None]).nan_to_num(
-            0.0, 0.0, 0.0
-        )
-        step = torch.linalg.vecdot(torch.linalg.pinv(slopes), miss(x)[:, None])
-        x = x - scale * step / step.norm(dim=1, keepdim=True).clamp_min(1)
+    """States at rest from all over the data's box."""
+    states = model.transform.K.new_tensor(states_in_data(model))
+    x = states_at_rest(model, with_outputs(model, states)[:, heads_of(model)])
     low, high = x.new_tensor(data_box(model))
-    return x[(miss(x).norm(dim=1) < 1e-4) & ((low <= x) & (x <= high)).all(1)]
+    return x[((low <= x) & (x <= high)).all(1)]
 
 
 def inverse_series(C: np.ndarray, degrees: Sequence[int]) -> np.ndarray:

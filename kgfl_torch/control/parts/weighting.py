@@ -10,7 +10,6 @@ from sympy import Expr
 
 from kgfl_torch.control.design import Chains
 from kgfl_torch.control.parts.memory import Cell, History, Memory
-from kgfl_torch.model.brunovsky import chain_slices
 from kgfl_torch.model.program import Program, wrapped
 
 
@@ -46,7 +45,7 @@ class Weighting:
 
         Two samples' references are compared midway, where their Taylor series' errors largely cancel.
         """
-        wanted = [reference[chain] for chain in chain_slices([r + 1 for r in self.chains.degrees])]
+        wanted = [reference[chain] for chain in self.chains.in_reference]
         behind, ahead = ([self._moved(program, own, share) for own in wanted] for share in (-0.5, 0.5))
         first = [y + back - own[0] for y, back, own in zip(outputs, behind, wanted, strict=True)]
         (expected,) = self._expected.read(program, memory, first)
