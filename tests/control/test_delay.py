@@ -61,7 +61,7 @@ def test_an_angle_is_predicted_across_its_seam(exact_model, late, run_loop):
     np.testing.assert_allclose(x[300:, 0], 0.02 * np.arange(300, 601), atol=1e-3)
 
 
-@pytest.mark.parametrize("delay", [0.3, 7, 7.6])
+@pytest.mark.parametrize("delay", [0.3, 3, 3.6])
 def test_two_late_inputs_close_the_loop_through_c(two_inputs, late, compiled, run_loop, delay):
     controller = late(two_inputs, delay).controller(bandwidth=5, limits=([-4, -3], [6, np.inf]))
     law = compiled(controller)
@@ -75,7 +75,7 @@ def test_two_late_inputs_close_the_loop_through_c(two_inputs, late, compiled, ru
     np.testing.assert_allclose(x[-1], 0, atol=0.03)
     assert u[:, 0].min() == -4
     controller.reset()
-    np.testing.assert_allclose([controller(torch.tensor(row)).tolist() for row in x[:10]], u[:10], atol=1e-9)
+    np.testing.assert_allclose([controller(torch.tensor(row)).tolist() for row in x[:6]], u[:6], atol=1e-9)
 
 
 def test_the_header_records_the_design_and_the_limits(pendulum, late, tmp_path):

@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-import pytest
 import torch
 from scipy import signal
 
@@ -40,13 +39,14 @@ def made(model, **options):
         return model.controller(**options), " ".join(str(warning.message) for warning in caught)
 
 
-@pytest.mark.parametrize(("pole", "settles"), [(-3, True), (-9, False)])
-def test_a_delay_is_flagged_when_it_breaks_the_loop(pole, settles):
+def test_a_delay_is_flagged_when_it_breaks_the_loop():
     plant = Linear([-0.5 + 4j, -0.5 - 4j], 0.01, delay=8)
-    controller, said = made(plant.fit(), poles=[pole] * 3, integral=True)
-    x, _ = plant.run(lambda k, x: controller(x), [0.3, 0], 800)
-    assert (np.abs(x[-100:, 0]).max() < 1e-2) == settles
-    assert ("s late" in said) != settles
+    model = plant.fit()
+    for pole, settles in [(-3, True), (-9, False)]:
+        controller, said = made(model, poles=[pole] * 3, integral=True)
+        x, _ = plant.run(lambda k, x, controller=controller: controller(x), [0.3, 0], 800)
+        assert (np.abs(x[-100:, 0]).max() < 1e-2) == settles
+        assert ("s late" in said) != settles
 
 
 def test_poles_far_slower_than_the_plant_are_flagged():

@@ -114,7 +114,7 @@ def test_a_chain_goes_on_through_a_further_sensor(record, run_loop):
     def plant(a, b, c, u):
         return b, -np.sin(a) - b + 2 * c, u - 3 * c
 
-    x, u = record(plant, [-1] * 3, [1] * 3, 6, 400, std=4.0, hold=20)
+    x, u = record(plant, [-1] * 3, [1] * 3, 3, 400, std=4.0, hold=20)
     y = x[..., ::2] + 1e-3 * np.random.default_rng(0).normal(size=x[..., ::2].shape)
     model = kgfl.fit(kgfl.Trajectories(y=y, u=u, dt=0.01))
     assert model.relative_degree == (3,)
