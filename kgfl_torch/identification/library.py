@@ -12,7 +12,7 @@ from kgfl_torch.data.windows import Windows
 from kgfl_torch.dictionaries.base import Dictionary, Space
 from kgfl_torch.dictionaries.functions import Functions, TamedFunctions
 from kgfl_torch.dictionaries.hermite import Hermite, Products
-from kgfl_torch.identification.auxiliary import AuxiliaryRegression, largest_order
+from kgfl_torch.identification.auxiliary import WINDOWS_PER_TERM, AuxiliaryRegression, largest_order
 from kgfl_torch.identification.derived import derived_terms
 from kgfl_torch.identification.shapes import Shapes
 from kgfl_torch.model.features import Bounds
@@ -112,7 +112,7 @@ class Library:
 
 def default_library(auxiliary: AuxiliaryRegression, space: Space, logged: Collection[int]) -> Library:
     """`logged` are the states that may be angles. The others are known to be derivatives."""
-    n, most = len(space.names), min(FIRST_POLYNOMIALS, auxiliary.windows.effective_size / 6)
+    n, most = len(space.names), min(FIRST_POLYNOMIALS, auxiliary.windows.effective_size / WINDOWS_PER_TERM)
     order = largest_order(n, MAX_ORDER, most, least=2 if n < 20 else 1)
     positions, kinks = motion(auxiliary, space, logged)
     shapes = Shapes(auxiliary, space, kinks)

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from kgfl_torch.dictionaries.base import Space
 from kgfl_torch.errors import KGFLError
+from kgfl_torch.identification.auxiliary import WEAK_EXCITATION
 from kgfl_torch.identification.candidates import Candidates, UserDictionaries, carried, kept
 from kgfl_torch.identification.library import Library, default_library
 from kgfl_torch.identification.local import Linearizer, LocalModel
 from kgfl_torch.identification.regressors import DRIVEN, MEAN, Regression, Regressors
 from kgfl_torch.identification.sample import Sample
+from kgfl_torch.identification.speeds import logged_speeds, speed_row
 from kgfl_torch.model.features import Features
 from kgfl_torch.model.transform import Fields, state_coefficients
 from kgfl_torch.options import Options
@@ -24,7 +26,6 @@ from kgfl_torch.regression.criterion import EXACT, RESOLUTION, penalties
 GROWTH_ROUNDS = 3
 GROWTH_GAIN = 0.05  # in the score, for which a library grows once more
 NO_EXCITATION = 5e-3  # shares of the input that vary independently of the state
-WEAK_EXCITATION = 0.2
 INSEPARABLE = (
     "The input is {how} a function of the state (only {share:.2g} % of it varies freely), so zeta and eta "
     "cannot be told apart: there is too little excitation. Record again with a random signal added to each "
@@ -48,6 +49,7 @@ class Identification:
     fields: Fields
     linearizer: Linearizer
     local: LocalModel  # at the operating point
+    speeds: dict[int, int]  # each state whose rate is simply another state, with that one
 
     @property
     def features(self) -> Features:
@@ -122,10 +124,27 @@ def identify(sample: Sample, point: np.ndarray, options: Options) -> Identificat
         selection = (
             selection if library is selection.library else selected(sample, given, input_centre, library)
         )
-    linearizer = Linearizer(selection.rows, selection.regressors, input_scale[: sample.inputs])
+    regressors, rows = selection.regressors, selection.rows
+    speeds = (
+        logged_speeds(sample.windows, regressors, rows)
+        if options.sparse and not sample.sampling.degrees
+        else {}
+    )
+    rows = [speed_row(regressors, i, speeds[i]) if i in speeds else row for i, row in enumerate(rows)]
+    selection = selection._replace(rows=rows)
+    linearizer = Linearizer(rows, regressors, input_scale[: sample.inputs])
     fields = fields_of(selection, input_centre)
     return Identification(
-        space, point, input_scale, excitation, acting, *selection, fields, linearizer, linearizer.at(point)
+        space,
+        point,
+        input_scale,
+        excitation,
+        acting,
+        *selection,
+        fields,
+        linearizer,
+        linearizer.at(point),
+        speeds,
     )
 
 

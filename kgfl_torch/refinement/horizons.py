@@ -10,6 +10,7 @@ import numpy as np
 
 from kgfl_torch.identification.timing import MAX_DEGREE
 from kgfl_torch.refinement.estimation import estimate, estimate_noise
+from kgfl_torch.refinement.loads import with_loads
 from kgfl_torch.refinement.prediction import Prediction, predict
 from kgfl_torch.refinement.predictor import Layout
 from kgfl_torch.refinement.sets import Sets
@@ -73,14 +74,14 @@ def for_short_runs(sets: Sets, best: Prediction, first: Prediction | None) -> Pr
     stride = round(min(min(short_horizon(sets), log.typical_steps) / SHORTEST, len(log.u) / FEWEST_READINGS))
     if stride < 2:
         return best
-    # The first estimate saw only slow motion, so it was not bent. But it knows of no load.
-    starts = [best, first] if first and first.layout == best.layout and not best.predictor.loads else [best]
+    # The first estimate saw only slow motion, so it was not bent.
+    starts = [best, first] if first and first.layout == best.layout else [best]
     thinned = (predict(replace(each.predictor, stride=stride), each.records) for each in starts)
     fitted = [estimate(estimate_noise(each)) for each in thinned if each]
     hopeful = [each for each in fitted if short_run_gain(sets, each, best) > CLEAR_GAIN]
     if not hopeful:
         return best
-    found = with_terms(sets, best_of(*hopeful))
+    found = with_loads(sets, with_terms(sets, best_of(*hopeful)))
     return found if short_run_gain(sets, found, best) > CLEAR_GAIN else best
 
 

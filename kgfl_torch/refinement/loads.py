@@ -13,7 +13,7 @@ from kgfl_torch.refinement.sets import Sets
 from kgfl_torch.refinement.terms import lead, with_terms
 
 MOST_LOADS = 2  # each adds states to the filter, whose time grows as the cube of their number
-STRIDE = 4.0  # between the decays that are tried. The likelihood is flat over less.
+SPACING = 4.0  # the factor between the decays that are tried. The likelihood is flat over less.
 STEADIEST = 16  # lengths of a run, that a load may last
 STANDING_IN = 0.3  # of a load's gain. If the signals' past gains more, the load stands in for a state.
 
@@ -24,7 +24,7 @@ def with_loads(sets: Sets, prediction: Prediction) -> Prediction:
     A load could also stand in for a missing term or state, and would then only hide it.
     """
     left = Leftovers(prediction)
-    for _ in range(MOST_LOADS):
+    for _ in range(MOST_LOADS - len(prediction.predictor.loads)):
         if left.colour < LEAST_GAIN or left.recurrence > RECURRING or not (loaded := likeliest(prediction)):
             break
         loaded = with_terms(sets, loaded)
@@ -48,7 +48,7 @@ def likeliest(prediction: Prediction) -> Prediction | None:
     if drifting and Leftovers(drifting).colour < LEAST_GAIN:
         return drifting
     peak = Leftovers(prediction).peak
-    swinging = with_load(prediction, Load(rate, peak / STRIDE**2, peak)) if peak else None
+    swinging = with_load(prediction, Load(rate, peak / SPACING**2, peak)) if peak else None
     return min(filter(None, [drifting, swinging]), key=lambda each: each.loss, default=None)
 
 
@@ -59,7 +59,7 @@ def with_load(prediction: Prediction, load: Load) -> Prediction | None:
     process = np.append(predictor.process, predictor.process[load.rate])
     start = predict(replace(predictor, loads=(*predictor.loads, load), process=process), prediction.records)
     best = first = start and estimate(start)
-    for factor in (1 / STRIDE, STRIDE):
+    for factor in (1 / SPACING, SPACING):
         while best and slowest <= factor * best.predictor.loads[-1].decay <= fastest:
             moved = with_decay(best, factor)
             if moved is None or moved.loss > best.loss - 1 / best.effective_size:

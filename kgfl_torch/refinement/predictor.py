@@ -86,6 +86,7 @@ class ModelSet:
     candidates: Candidates
     curves: InputCurves
     layout: Layout
+    speeds: dict[int, int]  # logged states whose rates are simply other states
 
     @property
     def space(self) -> Space:
@@ -121,6 +122,9 @@ class ModelSet:
             rates[[chain[-1] for chain in self.layout.chains], 0], rates[self.forced, 1:] = theta, gamma
         else:
             rates[:, 0], rates[:, 1:] = theta | phi, gamma | phi
+        for position, speed in self.speeds.items():
+            rates[position] = False
+            rates[position, 0, [0, 1 + speed]] = True
         return allowed
 
     @property

@@ -171,7 +171,7 @@ class Sets:
         curves = InputCurves(
             self.plant.fields.input_centre.numpy(), self.plant.input_scale, u.min(0), u.max(0)
         )
-        return ModelSet(features, library, candidates, curves, layout)
+        return ModelSet(features, library, candidates, curves, layout, self.plant.speeds)
 
     def _first_space(self, layout: Layout) -> Space:
         """Each derivative is taken to be as much larger than the one before as y' is than y."""
