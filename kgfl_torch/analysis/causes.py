@@ -199,11 +199,12 @@ def singular(label: str, matrices: Tensor, x: Tensor, space: Space) -> Iterator[
 def unstable_zero_dynamics(eigenvalues: list[complex], speed: float, substituted: bool) -> Iterator[Finding]:
     worst = max(eigenvalues, key=lambda value: value.real, default=-np.inf)
     if substituted:
+        slowest = min((value for value in eigenvalues if value.real > 0), key=abs, default=worst)
         yield Finding(
             "substitute_output",
-            f"The zero dynamics are unstable at the operating point (eigenvalue {worst:.3g}), so z starts "
+            f"The zero dynamics are unstable at the operating point (eigenvalue {slowest:.3g}), so z starts "
             "with a substitute output that has none. Set points and references are still in the output that "
-            f"you named. Keep references well below {abs(worst):.3g} rad/s.",
+            f"you named. Keep references well below {abs(slowest):.3g} rad/s.",
         )
     elif worst.real > -UNDAMPED * speed:
         state = "unstable" if worst.real > UNDAMPED * speed else "not damped"

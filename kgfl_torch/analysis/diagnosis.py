@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from kgfl_torch.analysis import causes
-from kgfl_torch.analysis.unexplained import cause_of_error, modelled_causes
+from kgfl_torch.analysis.unexplained import cause_of_error, modelled_causes, unforeseen
 from kgfl_torch.data.dataset import Dataset
 from kgfl_torch.identification.sample import Sample
 from kgfl_torch.identification.scan import Extent
@@ -65,6 +65,7 @@ def diagnose(stages: Formulation, solution: Solution, transform: Transform, exte
         *(modelled_causes(refined, dataset.driver_names) if refined else ()),
         *causes.with_excitation(obstacles or unexplained, plant, chains, stages.denoised),
         *causes.unrepresented(residual, solution.residual),
+        *(unforeseen(refined) if refined and stages.denoised else ()),
         *singular,
         *causes.singular("The Jacobian of z", slopes, x, plant.space),
         *causes.unstable_zero_dynamics(eigenvalues, plant.speed, substituted=bool(named)),

@@ -12,6 +12,8 @@ from kgfl_torch.refinement.result import Refinement
 MATTERS = 0.2  # of the inputs' effect on the rates. Feedback with integral action absorbs less.
 LAG_MATTERS = 0.05  # of the same. A missing state also costs phase, which no integrator gives back.
 NEGLIGIBLE = 0.002  # of the same
+LINEARIZATIONS = 8  # over the log
+UNFORESEEN = 0.2  # in the loss: a tenth of the RMS error
 CAUSES = {
     "poor_dictionary": (
         "The dictionary is too poor: what is left is a function of the state",
@@ -23,7 +25,7 @@ CAUSES = {
     ),
     "hidden_state": (
         "The plant has a state that the model lacks: what is left follows the signals' past",
-        "Log that state too, or keep the bandwidth low. Only a default fit of outputs alone looks for it",
+        "Log that state too, or keep the bandwidth low",
     ),
     "disturbance": (
         "A disturbance acts on the plant: what is left follows neither the state nor the inputs",
@@ -62,12 +64,25 @@ def error_share(refined: Refinement, plant: Identification) -> float:
     It is taken up to the plant's own speed, which is where a controller works, or past any periodic load.
     """
     prediction, measured = refined.leftovers.prediction, refined.predictor.model_set.measured
-    A, B, speed, n = plant.local.A, plant.local.B, plant.speed, len(plant.local.A)
-    responses = abs(np.linalg.solve(1j * speed * np.eye(n) - A, np.c_[np.eye(n), B]))[measured] ** 2
+    speed, n = plant.speed, len(plant.local.A)
+    # At rest alone, an input may not reach every sensor: a parked car cannot be steered.
+    models = map(plant.linearizer.at, refined.states[:: 1 + len(refined.states) // LINEARIZATIONS])
+    gains = [np.linalg.solve(1j * speed * np.eye(n) - each.A, np.c_[np.eye(n), each.B]) for each in models]
+    responses = np.square(np.abs(gains)).mean(0)[measured]
     lasting = len(prediction.innovations) / prediction.effective_size  # white noise understates a slow error
     band = max([speed, *(2 * load.frequency for load in refined.predictor.loads)])
     power = responses[:, :n] @ prediction.predictor.rate_noise(band) * lasting * band / np.pi
     return float(np.sqrt(power / responses[:, n:].sum(1).clip(1e-300)).max())
+
+
+def unforeseen(refined: Refinement) -> Iterator[Finding]:
+    """Terms are chosen on a sample of a large log, which may miss what a small part of it shows."""
+    if refined.excess > UNFORESEEN:
+        yield Finding(
+            "unrepresented",
+            "The model predicts the whole log worse than the sample that it was chosen on, so some of the "
+            "data shows behaviour that the rest does not. Fit the parts alone, or look for a faulty run.",
+        )
 
 
 def modelled_causes(refined: Refinement, inputs: tuple[str, ...]) -> Iterator[Finding]:

@@ -87,6 +87,7 @@ def dataset_of(data: Trajectories | Sequence[Trajectories]) -> Dataset:
     if len(parts) == 1:
         parts[0].check_columns()
     check_size(sample)
+    check_motion(sample, layout)
     if len(parts) > 1:
         check_columns(sample, layout)
     names = layout.state_names + layout.output_names
@@ -122,6 +123,15 @@ def check_size(sample: Log) -> None:
     if (intervals := len(sample.u) - len(sample.starts)) < MIN_INTERVALS:
         raise KGFLError(
             f"The data has {intervals} intervals, and a fit needs at least {MIN_INTERVALS}. Record more."
+        )
+
+
+def check_motion(sample: Log, layout: Layout) -> None:
+    if not np.delete(np.diff(sample.values, axis=0), sample.starts[1:] - 1, axis=0).any():
+        names = ", ".join(layout.state_names or layout.output_names)
+        raise KGFLError(
+            f"Within each run, {names} never changes: it only steps from one run to the next, as an input "
+            "does. Check that the inputs and the outputs are not swapped."
         )
 
 

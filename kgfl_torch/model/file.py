@@ -280,7 +280,7 @@ def checksum(text: str, tensors: dict[str, Tensor]) -> str:
 
 def write_atomically(path: Path, content: bytes) -> None:
     """A reader sees the old file or the new one, never a part."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    draft = path.parent / f".{path.name}.{os.getpid()}.tmp"
     try:
         with draft.open("wb") as file:
             file.write(content)

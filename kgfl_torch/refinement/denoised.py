@@ -20,6 +20,7 @@ from kgfl_torch.refinement.result import Refinement
 from kgfl_torch.regression.criterion import RESOLUTION
 
 STATES = 3000
+SEAM = 1e-3  # of a turn. An instant this near to where an angle wraps might jump across.
 INSTANT = 1e-4  # of the plant's time constant: so short a step has no error of quadrature
 
 
@@ -28,7 +29,8 @@ def denoised(refined: Refinement, first: Identification, options: Options) -> tu
     model_set, fields, real = refined.predictor.model_set, refined.fields, refined.sample
     generator = np.random.default_rng(0)
     x = fields.features.wrapped(torch.from_numpy(refined.states))
-    x = x[fields.features.within_bounds(x)]
+    below, above = (fields.features.wrapped(x + side * SEAM * fields.features.periods) for side in (-1, 1))
+    x = x[fields.features.within_bounds(x) & (below <= above).all(-1)]
     x = x[generator.integers(len(x), size=STATES)]
     # Inputs from other moments of the log, so that no feedback ties them to the states.
     u = real.windows.u[real.windows.first[generator.integers(len(real.windows), size=STATES)]]

@@ -11,6 +11,7 @@ NODES = 97  # over each input's range. The curve is straight between them.
 POWERS = (2, 3, 2.5)  # the complexities of w^2, w^3 and w |w|, on the scale of a polynomial's degree
 DEAD_ZONE, HINGE = 2.5, 3  # and of the shapes that follow them
 WIDTHS = np.linspace(0, 1, NODES // 2 + 1)[1:-1]  # of dead zones or saturations, over the input's reach
+NUDGE = 1e-6
 STRIDE = 4  # nodes between the corners that are tried first
 
 
@@ -63,6 +64,7 @@ class InputCurves:
     def slopes(self, u: np.ndarray, coefficients: np.ndarray, j: int, shape: int) -> np.ndarray:
         """Of input j's curve by one of its coefficients, at each sample."""
         nudge = np.zeros_like(coefficients)
-        nudge[j, shape] = 1e-6
-        change = (self.table(coefficients + nudge) - self.table(coefficients - nudge))[j] / 2e-6
+        nudge[j, shape] = NUDGE
+        change = (self.table(coefficients + nudge) - self.table(coefficients - nudge))[j] / (2 * NUDGE)
+        change[abs(change) < NUDGE] = 0  # rounding
         return np.interp((u[:, j] - self.centre[j]) / self.scale[j], self.nodes[j], change)

@@ -20,7 +20,7 @@ from kgfl_torch.refinement.terms import lead, with_terms
 LONGEST_CHAIN = 6
 ORDER_READINGS = 8000  # enough to tell orders apart
 OVERSHOOT = 2  # lengths tried past the best so far, because oscillations take states in pairs
-FASTEST = 1.5  # radians a sample. A faster mode is not resolved by the log, and is better left as a delay.
+FASTEST_MODE = 1.5  # radians a sample. A faster one is not resolved, and is better left as a delay.
 WORTH_A_STATE = 0.5  # share of the model's error that a further state must remove
 DAMPING = 0.1  # of a new pair of modes, at first
 
@@ -59,7 +59,7 @@ def with_hidden(sets: Sets, found: Order, output: int) -> Order:
         longer = from_shorter(sets, fits, output, length) or sets.linear(
             layout.with_chain(output, 1, length), closest.records
         )
-        if longer and longer.speed < FASTEST:
+        if longer and longer.speed < FASTEST_MODE:
             fits[length] = longer
         # Much of a linear model's error may be for want of terms, so a smaller gain will do for it.
         if longer and earns_states(longer, closest, WORTH_A_TRY):
@@ -122,10 +122,6 @@ def with_highest_degree(sets: Sets, linear: Prediction, output: int) -> Predicti
 def replaces(challenger: Prediction, holder: Prediction) -> bool:
     """Of two layouts, the one with more hidden states or else more states must earn them."""
     new, old = ((each.layout.hidden, each.predictor.model_set.order) for each in (challenger, holder))
-    if new[0] > old[0]:
-        return earns_states(challenger, holder)
-    if new[0] < old[0]:
-        return not earns_states(holder, challenger)
     if new == old:
         return lead(challenger, holder) > 0
     return earns_states(challenger, holder) if new > old else not earns_states(holder, challenger)
@@ -136,7 +132,7 @@ def earns_states(larger: Prediction, smaller: Prediction, share: float = WORTH_A
     log_sensors = larger.loss + np.log1p(-min(larger.misfit, 1 - 1e-9))
     excess = smaller.loss - log_sensors
     return (
-        larger.speed < FASTEST
+        larger.speed < FASTEST_MODE
         and lead(larger, smaller) > 0
         and smaller.loss - larger.loss > share * min(excess, LARGE_ERROR)
     )

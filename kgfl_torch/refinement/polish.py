@@ -1,6 +1,7 @@
 """The last steps, on every row of the data, and the covariance that they leave."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,43 +11,55 @@ from kgfl_torch.refinement.predictor import Predictor
 from kgfl_torch.refinement.sets import Sets
 from kgfl_torch.regression.least_squares import least_squares, r_factor
 
-DEAD = 1e-9  # a relative effect that is rounding
+DEAD = 1e-6  # a relative effect that is the rounding of a finite difference
 WHOLE_DELAY = 2.0  # standard errors, within which a delay is taken to be a whole number of samples
 
 
-def polished(prediction: Prediction, sets: Sets) -> tuple[Predictor, np.ndarray]:
-    """The final predictor, and a square root of the covariance of its estimated parameters."""
+class Polished(NamedTuple):
+    predictor: Predictor
+    root: np.ndarray  # a square root of the covariance of its estimated parameters
+    excess: float = 0.0  # of the loss on all the data over that on the sample
+
+
+def polished(prediction: Prediction, sets: Sets) -> Polished:
     prediction = with_whole_delay(estimate(prediction, precise=True))
     predictor, readings = prediction.predictor, len(prediction.innovations)
-    table = r_factor(np.vstack(prediction.own_folds)) * readings**0.5
-    if sets.dataset.sampled and (everything := over_all(predictor, sets)):
-        # The sample's optimum is so near that one Gauss-Newton step will do.
-        values = predictor.values.copy()
-        values[predictor.support] += least_squares(everything[1], list(range(len(table.T) - 1))).coefficients
-        moved = prediction.at(values)
-        if moved and (again := over_all(moved.predictor, sets)) and again[0] < everything[0]:
-            predictor, table = moved.predictor, again[1]
-    return predictor, covariance_root(table, readings / prediction.effective_size)
+    correlation_time = readings / prediction.effective_size
+    root = covariance_root(r_factor(np.vstack(prediction.own_folds)) * readings**0.5, correlation_time)
+    if not sets.dataset.sampled:
+        return Polished(predictor, root)
+    if not (everything := over_all(predictor, sets)):
+        return Polished(predictor, root, np.inf)
+    # The sample's optimum is so near that one Gauss-Newton step will do.
+    (loss, table), values = everything, predictor.values.copy()
+    values[predictor.support] += least_squares(table, list(range(len(table.T) - 1))).coefficients
+    moved = prediction.at(values)
+    if moved and (again := over_all(moved.predictor, sets)) and again[0] < loss:
+        predictor, root = moved.predictor, covariance_root(again[1], correlation_time)
+    return Polished(predictor, root, loss - prediction.loss)
 
 
 def over_all(predictor: Predictor, sets: Sets) -> tuple[float, np.ndarray] | None:
-    """The summed loss and the R factor of [slopes, innovations], one chunk at a time."""
-    loss, table = 0.0, np.zeros((0, predictor.support.sum() + 1))
+    """The mean loss and the R factor of [slopes, innovations], one chunk at a time."""
+    losses, counts, table = [], [], np.zeros((0, predictor.support.sum() + 1))
     for chunk in sets.dataset.chunks():
-        prediction = predict(predictor, sets.records(chunk.log))
-        if prediction is None:
+        if not (records := sets.records(chunk.log)).steps.any():
+            continue
+        if (prediction := predict(predictor, records)) is None:
             return None
-        readings = len(prediction.innovations)
-        loss += readings * prediction.loss
-        table = r_factor(np.vstack([table, *(fold * readings**0.5 for fold in prediction.own_folds)]))
-    return loss, table
+        losses.append(prediction.loss)
+        counts.append(len(prediction.innovations))
+        table = r_factor(np.vstack([table, *(fold * counts[-1] ** 0.5 for fold in prediction.own_folds)]))
+    return float(np.average(losses, weights=counts)), table
 
 
 def covariance_root(table: np.ndarray, correlation_time: float) -> np.ndarray:
     """A parameter that moves no prediction, such as the depth of a flat part of a curve, has no error."""
-    _, sizes, Vt = np.linalg.svd(table[:, :-1], full_matrices=False)
+    norms = np.linalg.norm(table[:, :-1], axis=0)
+    norms[norms < 1e-100] = np.inf
+    _, sizes, Vt = np.linalg.svd(table[:, :-1] / norms, full_matrices=False)  # whatever the terms' units
     known = sizes > DEAD * sizes.max(initial=0)
-    return Vt[known].T / sizes[known] * correlation_time**0.5
+    return Vt[known].T / sizes[known] / norms[:, None] * correlation_time**0.5
 
 
 def with_whole_delay(prediction: Prediction) -> Prediction:

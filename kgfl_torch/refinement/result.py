@@ -27,6 +27,7 @@ from kgfl_torch.refinement.tape import has_tape
 CALMING = 1.5  # the power of a window's length by which white noise in a rate falls
 SPOILT = 3.0  # times the first estimate's error in the rates: such a fit has modelled coloured noise
 SIGNIFICANT = 3.5  # standard errors
+NUDGE = 1e-4  # of a standard error. A whole one may be far, where a gain trades against a curve.
 LEAST_SLOPE = 1e-3  # of an input's curve, so that it can be inverted across a dead zone
 
 
@@ -41,6 +42,7 @@ class Refinement:
     leftovers: Leftovers
     exact: bool  # whether sensor noise explains all of the errors
     horizon: float  # of the predictions that were fitted, in samples
+    excess: float  # of the loss on all the data over that on the sample
     sound: bool = True  # whether it explains the rates. If not, it serves only to name what is left.
 
     def improves_on(self, sample: Sample) -> bool:
@@ -76,7 +78,7 @@ def refine(dataset: Dataset, sample: Sample, plant: Identification, options: Opt
     if (found := search(sets, sets.records(dataset.sample))) is None:
         return None
     LOG.info("Polishing on all the data")
-    best, root = polished(found, sets)
+    best, root, excess = polished(found, sets)
     filtered = (prediction := predict(best, found.records)) and one_step(prediction)
     if filtered is None or not len(states := settled_states(filtered)):
         return None
@@ -88,9 +90,9 @@ def refine(dataset: Dataset, sample: Sample, plant: Identification, options: Opt
     changes = []
     for column in root.T:
         values = predictor.values.copy()
-        values[predictor.support] += column
+        values[predictor.support] += NUDGE * column
         moved = physical(replace(predictor, values=values), u, fields)[0]
-        changes.append(fields.having(G=moved.G - fields.G, J=moved.J - fields.J))
+        changes.append(fields.having(G=(moved.G - fields.G) / NUDGE, J=(moved.J - fields.J) / NUDGE))
     return Refinement(
         windowed,
         predictor,
@@ -101,6 +103,7 @@ def refine(dataset: Dataset, sample: Sample, plant: Identification, options: Opt
         Leftovers(estimate(filtered) if best.simulates else filtered),
         Leftovers(filtered).only_sensor_noise,
         best.horizon or best.stride,
+        excess,
         sound,
     )
 

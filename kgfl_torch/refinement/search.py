@@ -17,10 +17,13 @@ def search(sets: Sets, records: Records) -> Prediction | None:
     LOG.info("Refining the terms by their prediction error")
     degrees, options = sets.sample.sampling.degrees, sets.options
     first, linear = sets.first_estimate(records), sets.linear(sets.first_layout, records)
-    first = first and untangled(first) if options.sparse else first
+    if first and options.sparse:
+        first = untangled(first)
     refitted = first and estimate(first)
-    if not (options.sparse and (first or linear)):
+    if not options.sparse:
         return refitted and for_short_runs(sets, with_loads(sets, refitted), first)
+    if not (first or linear):
+        return None
     best = with_terms(sets, best_of(linear and sets.enriched(linear), refitted))
     if degrees and options.leaves_states_open and linear and Leftovers(best).lacks_dynamics:
         LOG.info("Trying other orders and hidden states")

@@ -25,9 +25,8 @@ def costs_of(prediction: Prediction, judge: Prediction) -> np.ndarray:
     The BIC's share of them serves to find an exact model, and so fades as the model's own error grows.
     """
     model_set, size = prediction.predictor.model_set, judge.independent_size
-    return penalties(
-        model_set.complexity, model_set.allowed, size, exactness=max(1 - judge.misfit, LEAST_EXACTNESS)
-    )
+    exactness = max(1 - judge.misfit, LEAST_EXACTNESS)
+    return penalties(model_set.complexity, model_set.allowed, size, exactness)
 
 
 def held_out(prediction: Prediction) -> float:
@@ -64,7 +63,7 @@ def with_terms(sets: Sets, prediction: Prediction, curved: bool = True) -> Predi
     rates, curves, delay = model_set.parts(free)
     delay[:] = "delay" in sets.options.free_timing
     for chain, r in zip(model_set.layout.chains, model_set.layout.degrees, strict=True):
-        rates[chain[r - 1], 1:, 0] &= len(curves) > 1  # a lone input must act at the relative degree
+        rates[chain[r - 1], 1:, 0] &= len(curves) > 1  # a lone driver must act at the relative degree
     straight = free.copy()
     curves[: sets.sample.inputs] = curved and sets.plant.library is not None and sets.options.gamma is None
     chosen = choose_terms(prediction, free)
@@ -81,9 +80,10 @@ def with_terms(sets: Sets, prediction: Prediction, curved: bool = True) -> Predi
 def bends(prediction: Prediction) -> np.ndarray:
     """How far each input's curve departs from a line over the log, against its spread."""
     predictor, u = prediction.predictor, prediction.records.log.u
-    bent = predictor.model_set.curves(u, predictor.parts.curves)
-    correlations = np.array([np.corrcoef(a, b)[0, 1] for a, b in zip(u.T, bent.T, strict=True)])
-    return np.sqrt((1 - correlations**2).clip(0)) * predictor.parts.curves.any(1)
+    bent, departures = predictor.model_set.curves(u, predictor.parts.curves), np.zeros(u.shape[1])
+    for j in np.flatnonzero(predictor.parts.curves.any(1) & (np.ptp(bent, axis=0) > 0)):
+        departures[j] = max(1 - np.corrcoef(u[:, j], bent[:, j])[0, 1] ** 2, 0) ** 0.5
+    return departures
 
 
 def choose_terms(prediction: Prediction, free: np.ndarray) -> Prediction:

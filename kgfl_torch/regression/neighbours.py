@@ -86,6 +86,6 @@ class Neighbourhood:
             if worths.min() > 0 and not cancelled.any():
                 break
             if worths.min() > 0:  # all pay, so one that cancels must go
-                worths[~cancelled] = np.inf
+                worths[cancelled == 0] = np.inf
             support.pop(int(worths.argmin()))
         return tuple(sorted(support))

@@ -88,8 +88,8 @@ def first_chains(
     else:
         states = state_coefficients(plant.features).numpy()
         rows = [states[chain] for chain in chain_slices(sample.sampling.degrees[:m])]
-        # The input may reach an output only by way of a further sensor's states.
-        further = not degrees and len(dataset.output_names) > m
+        # The input may reach an output later than a disturbance, or by way of a further sensor's states.
+        further = not degrees and (len(dataset.output_names) > m or bool(dataset.disturbance_names))
         chains = [builder.from_derivatives(K, further) for K in rows]
     if (total := sum(chain.degree for chain in chains)) > len(sample.names):
         raise KGFLError(

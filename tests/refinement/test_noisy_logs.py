@@ -145,10 +145,11 @@ def test_clipped_readings_do_not_bend_the_law(log):
 
 
 def test_a_dead_zone_becomes_the_inputs_curve(log):
-    x, u = log(lambda y, v, u: swing(y, v, u - np.clip(u, -1, 1)))
+    x, u = log(lambda y, v, u: swing(y, v, u - np.clip(u, -1, 0.6)))
     model = kgfl.fit(kgfl.Trajectories(noisy(x, 0.003), u, dt=DT))
     levels = np.array([[-3.0], [-0.7], [0.5], [2.5]])
-    np.testing.assert_allclose(model.derivative(np.zeros((4, 2)), levels)[:, 1], [-4, 0, 0, 3], atol=0.08)
+    np.testing.assert_allclose(model.derivative(np.zeros((4, 2)), levels)[:, 1], [-4, 0, 0, 3.8], atol=0.08)
+    assert not model.diagnosis.warnings
     assert "nonlinear_input" in codes(model)
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from kgfl_torch.regression.least_squares import least_squares
+from kgfl_torch.regression.neighbours import Neighbourhood
 from kgfl_torch.regression.stepwise import Search
 
 
@@ -35,3 +36,12 @@ def test_least_squares_is_numpys():
     fit = least_squares(table, [3, 1])
     np.testing.assert_allclose(fit.coefficients, [0, expected[1], 0, expected[0], 0])
     assert fit.error == pytest.approx(squares**0.5)
+
+
+def test_of_terms_that_all_pay_those_that_cancel_are_dropped():
+    generator = np.random.default_rng(0)
+    first, difference, other, noise = generator.normal(size=(4, 400))
+    table = np.c_[other, first, first + 1e-3 * difference, other + difference + 0.01 * noise]
+    around = Neighbourhood(np.array_split(table, 4), np.full(3, 0.01), np.array([False, True, True]))
+    assert around.better_than([0]) == []
+    assert len(around.untangled([0, 1, 2])) == 2
