@@ -23,7 +23,8 @@ def label(module: nn.Module) -> str:
 class KGFLDataModule(WindowData):
     """Makes the choices that `fit` makes, from the same options, and serves windows of the data.
 
-    Validation is on whole runs or blocks. `batch_size` counts windows, over all ranks together.
+    Validation is on whole runs or blocks. `batch_size` counts windows, over all ranks together. As with
+    `solver="lightning"`, the dictionary is trained even where rigid bodies would fit.
     """
 
     def __init__(

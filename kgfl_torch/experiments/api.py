@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
@@ -12,6 +12,7 @@ from torch import nn
 
 from kgfl_torch.data.dataset import not_trajectories
 from kgfl_torch.data.trajectories import Trajectories
+from kgfl_torch.data.windows import Windows
 from kgfl_torch.errors import KGFLError, KGFLWarning, checked_keywords
 from kgfl_torch.experiments import figures, next_steps, overlays
 from kgfl_torch.experiments.arguments import Experiment, at_most
@@ -19,10 +20,12 @@ from kgfl_torch.experiments.comparison import Comparison
 from kgfl_torch.experiments.outcome import assess
 from kgfl_torch.experiments.report import MARK, comparison_page, model_page
 from kgfl_torch.experiments.tables import write_text
-from kgfl_torch.fit import fit
+from kgfl_torch.fit import fit, solver_for
 from kgfl_torch.model.linearization import Linearization
-from kgfl_torch.options import Options
+from kgfl_torch.model.problem import Problem
+from kgfl_torch.options import Options, is_learnable
 from kgfl_torch.plants import Plant
+from kgfl_torch.solvers.base import Solution
 
 SPLIT = 0.2
 
@@ -85,6 +88,8 @@ def compare(
     }
     for arguments in contenders.values():  # a mistake in the last should not wait for the others' fits
         Options.checked({key: value for key, value in arguments.items() if key != "solver"})
+        if is_learnable(arguments.get("dictionary")) and arguments.get("solver", "auto") == "auto":
+            arguments["solver"] = as_posed
     target, design = None if path is None else writable(path, overwrite), options_of(controller)
     origin = (
         "the held-out log" if held_out is not None else f"{100 * SPLIT:g} % of the log, held out from the fit"
@@ -106,6 +111,11 @@ def compare(
         steps = next_steps.in_python(outcomes[comparison.best], f"result.models[{comparison.best!r}]")
         write_page(target, comparison_page(comparison, overlays.draw(comparison), steps, {}, {}))
     return comparison
+
+
+def as_posed(problem: Problem, sample: Windows, data: Iterable[Windows]) -> Solution:
+    """The solver "auto", except that rigid bodies cannot stand in for the network that is to be compared."""
+    return solver_for(problem, "auto")(problem, sample, data)
 
 
 def checked_log(data: object) -> Trajectories:

@@ -12,6 +12,7 @@ from typing import Any
 from torch import nn
 
 from kgfl_torch import plants
+from kgfl_torch.analysis.validation import Validation
 from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.dictionaries.base import Dictionary
 from kgfl_torch.dictionaries.functions import Functions
@@ -48,8 +49,10 @@ class Experiment:
     plant: plants.Plant | None
     title: str
     origin: str
-    # By design. Contenders share these loops, which are slow where the plant's law comes from autograd.
+    # The yardsticks, which contenders share: the true law's loop by design, and a linear model's predictions
+    # by the way that it read the log.
     model_based: dict[str, plants.Rollout] = field(default_factory=dict)
+    linear_runs: dict[str, dict[str, Validation]] = field(default_factory=dict)
 
 
 def experiment_of(settings: Settings) -> Experiment:

@@ -14,7 +14,7 @@ from kgfl_torch.experiments.arguments import Experiment
 from kgfl_torch.experiments.schema import Settings
 from kgfl_torch.model.linearization import Linearization
 from kgfl_torch.plants.poles import companion_blocks
-from kgfl_torch.plants.scoring import same_output as same_output
+from kgfl_torch.plants.scoring import same_output
 
 SECONDS = 10
 TIME_CONSTANTS = 15  # of a bandwidth, if that is longer: repeated poles take this long to settle

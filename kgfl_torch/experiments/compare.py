@@ -92,18 +92,23 @@ def best_hermite(settings: Settings, terms: Settings, experiment: Experiment) ->
     """The order that was given, or else the one with the least residual on the fit's own held-out fold."""
     if terms["order"] is not None:
         return terms
-    best, least, n = terms, math.inf, len(experiment.held_out.state_names)
+    log, least = experiment.held_out, math.inf
+    n = len(log.state_names) or 2 * len(log.output_names)  # a guess, until a fit has found the states
+    best: Settings = {}
     reading: Settings = {}
     for order in ORDERS:
-        if reading and math.comb(n + order, n) > MOST_TERMS:
+        if best and math.comb(n + order, n) > MOST_TERMS:
             break
         trial = terms | {
             "order": order,
             "total_degree": terms["total_degree"] or (order + 1) ** n > MOST_TERMS,
         }
         LOG.info("Trying Hermite polynomials of order %d", order)
-        model = fit(experiment.fitted, **reading | fit_options(settings | {"dictionary": trial}))
-        if not reading or model.diagnosis.residual < 0.95 * least:
+        try:
+            model = fit(experiment.fitted, **reading | fit_options(settings | {"dictionary": trial}))
+        except KGFLError:  # higher orders ask even more. Of the first, the contender's own fit says why.
+            return best or trial
+        if not best or model.diagnosis.residual < 0.95 * least:
             best, least = trial, model.diagnosis.residual
         reading, n = reading or reading_of(model), len(model.state_names)
     return best

@@ -1,4 +1,4 @@
-"""A run's folder. Earlier results are replaced only when asked, and a refused run leaves no trace."""
+"""A run's folder. Results are replaced only when asked, and a failed run leaves only what took time."""
 
 import shutil
 import tempfile
@@ -13,6 +13,7 @@ import yaml
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.experiments import ranks
 from kgfl_torch.experiments.config_file import CONFIG, MARK, saved_settings
+from kgfl_torch.experiments.overrides import pasteable
 from kgfl_torch.experiments.schema import FOLDER_OPTIONS, Settings, flat
 from kgfl_torch.experiments.tables import write_text
 
@@ -69,7 +70,9 @@ def run_folder(command: str, settings: Settings, patterns: Sequence[str]) -> Ite
             write_text(config, text)  # a resumed run may have another controller
     except BaseException as error:
         written = ours() - kept
-        useless = {folder / CHECKPOINT} if isinstance(error, KGFLError) else set()
+        refused = isinstance(error, KGFLError)
+        # A training outlives a refused controller, unless it would take the place of an earlier run.
+        useless = {path for path in written if path.name == CHECKPOINT and refused and aside}
         if not kept and not any(path.name.endswith(WORTH_KEEPING) for path in written - useless):
             for path in written:
                 path.unlink()
@@ -78,7 +81,11 @@ def run_folder(command: str, settings: Settings, patterns: Sequence[str]) -> Ite
                 move(earlier, folder, aside, back=True)
             remove_empty(new_folders)
         elif isinstance(error, KeyboardInterrupt) and "resume" in settings:
-            error.args = (f"To go on, repeat the command with output_dir={folder} resume=true.",)
+            error.args = (
+                f"To go on, repeat the command with {pasteable('output_dir', folder)} resume=true.",
+            )
+        elif refused and folder / CHECKPOINT in written:
+            error.args = (f"{error} The training is kept in {folder}, for resume=true.",)
         raise
     finally:
         if aside:

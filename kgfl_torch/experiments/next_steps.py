@@ -5,6 +5,7 @@ from pathlib import Path
 
 from kgfl_torch.experiments.config_file import CONFIG
 from kgfl_torch.experiments.outcome import Outcome
+from kgfl_torch.experiments.overrides import pasteable
 from kgfl_torch.experiments.report import Step
 from kgfl_torch.experiments.usage import typed
 
@@ -21,12 +22,12 @@ def in_the_shell(outcome: Outcome, folder: Path, compared: bool = False) -> list
         steps.append((f"Deal with the warnings first. {what}:", again))
     if not outcome.controller or not outcome.exportable:
         return [*steps, (NO_FORMULA if outcome.controller else NO_CONTROLLER, "")]
-    words = ["kgfl", "export", f"model={folder}", "to=controller.c"]
+    words = ["kgfl", "export", pasteable("model", folder), "to=controller.c"]
     if outcome.options.get("bandwidth") == "auto":  # without it, the export is not what was rehearsed
         words.append("controller.bandwidth=auto")
     if "limits" not in outcome.options:
-        words.append(f"controller.limits={typed(outcome.limits)}")
-    return [*steps, (export_purpose(outcome), shlex.join(words))]
+        words.append(shlex.quote(f"controller.limits={typed(outcome.limits)}"))
+    return [*steps, (export_purpose(outcome), " ".join(words))]
 
 
 def in_python(outcome: Outcome, model: str = "model") -> list[Step]:

@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from kgfl_torch.analysis.equations import equations
 from kgfl_torch.analysis.validation import Validation, validate
 from kgfl_torch.control.controller import Controller
 from kgfl_torch.control.rehearsal import Rehearsal, rehearse
+from kgfl_torch.data.trajectories import Trajectories
 from kgfl_torch.dictionaries.hermite import Hermite
 from kgfl_torch.errors import KGFLError, KGFLWarning
 from kgfl_torch.experiments.arguments import Experiment, controller_options
@@ -24,6 +26,7 @@ from kgfl_torch.fit import fit
 from kgfl_torch.model.file import is_own
 from kgfl_torch.model.linearization import Linearization
 
+LOG = logging.getLogger(__name__)
 POOR_PREDICTION = 0.3  # of a signal's standard deviation
 FREE_RUN = "free_run"
 
@@ -67,6 +70,10 @@ class Outcome:
     @property
     def learned(self) -> bool:
         return any(list(part.features.parameters()) for part in (self.model.transform, self.model.fields))
+
+    @cached_property
+    def equations(self) -> str:
+        return equations(self.model).text
 
     @cached_property
     def exportable(self) -> bool:
@@ -138,7 +145,7 @@ class Outcome:
         ]
 
     def _failings(self) -> Iterator[str]:
-        kind = min(self.runs, key=lambda kind: worst(self.runs[kind]), default=FREE_RUN)
+        kind = min(self.runs, key=lambda kind: worst(self.runs[kind]))
         error = worst(self.runs[kind])
         if error > POOR_PREDICTION:
             miss = (
@@ -188,21 +195,27 @@ def assess(
             controller, remarks = None, [str(error)]
         if controller:
             loop = close_loop(experiment, controller, options, moved=bool(np.any(operating_point)))
-        data = experiment.held_out
-        horizons = {FREE_RUN: None} | (
-            {"horizon": horizon} if max(data.stops - data.starts) > horizon + 1 else {}
-        )
-        runs, linear_runs = {kind: validate(model, data, h) for kind, h in horizons.items()}, {}
-        logging.getLogger(__name__).info("Fitting a linear model to compare with")
-        with suppress(KGFLError):  # a yardstick that cannot be fitted is no reason to lose the model
-            linear = fit(
-                experiment.fitted,
-                dictionary=Hermite(1, total_degree=True),
-                gamma=Hermite(0),
-                **reading_of(model),
-            )
-            linear_runs = {kind: validate(linear, data, h) for kind, h in horizons.items()}
+        runs = simulated(model, experiment.held_out, horizon)
+        linear_runs = linear_yardstick(experiment, reading_of(model), horizon)
     return Outcome(model, experiment, horizon, runs, linear_runs, loop, options, controller, remarks, seconds)
+
+
+def simulated(model: Linearization, data: Trajectories, horizon: int) -> dict[str, Validation]:
+    runs = {FREE_RUN: validate(model, data)}
+    if max(data.stops - data.starts) > horizon + 1:
+        runs["horizon"] = validate(model, data, horizon)
+    return runs
+
+
+def linear_yardstick(experiment: Experiment, reading: Settings, horizon: int) -> dict[str, Validation]:
+    """No runs if a linear model cannot be fitted, which is no reason to lose the model."""
+    if (key := repr((reading, horizon))) not in experiment.linear_runs:
+        LOG.info("Fitting a linear model to compare with")
+        with suppress(KGFLError):
+            terms = Hermite(1, total_degree=True)
+            linear = fit(experiment.fitted, dictionary=terms, gamma=Hermite(0), **reading)
+            experiment.linear_runs[key] = simulated(linear, experiment.held_out, horizon)
+    return experiment.linear_runs.setdefault(key, {})
 
 
 def reading_of(model: Linearization) -> Settings:

@@ -1,6 +1,7 @@
 """Options as they are typed. Hydra's grammar reads the values, except names and paths, which stay text."""
 
 import re
+import shlex
 from dataclasses import dataclass
 from typing import Any
 
@@ -80,6 +81,13 @@ def items(typed: str) -> list[str]:
         else:
             parts[-1] += token
     return [part.strip() for part in parts]
+
+
+def pasteable(key: str, name: object) -> str:
+    """The option as one word of a shell, from which this name or path comes back as it is."""
+    text = str(name)
+    plain = len(Override(key, text).alternatives()) == 1 and value_of(text, text=True) == text
+    return shlex.quote(f"{key}={text if plain else literal(text)}")
 
 
 def literal(text: str) -> str:

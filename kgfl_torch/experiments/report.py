@@ -11,7 +11,6 @@ import numpy as np
 import yaml
 from matplotlib.image import imsave
 
-from kgfl_torch.analysis.equations import equations
 from kgfl_torch.experiments.comparison import Comparison
 from kgfl_torch.experiments.outcome import Outcome
 from kgfl_torch.experiments.schema import Settings, flat
@@ -41,7 +40,7 @@ def model_page(outcome: Outcome, figures: Figures, steps: Sequence[Step], settin
         outcome=outcome,
         model=outcome.model,
         metrics=outcome.metrics(),
-        equations=equations(outcome.model).text.splitlines(),
+        equations=outcome.equations.splitlines(),
         measures={MEASURES[name]: cell(value) for name, value in outcome.measures.items()},
         constant_eta=rows[0] if eta.size == 1 else f"[{'; '.join(rows)}]",
     )

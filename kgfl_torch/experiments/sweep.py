@@ -18,7 +18,7 @@ from omegaconf import DictConfig
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.experiments import commands, config, console, ranks, schema
 from kgfl_torch.experiments.folder import METRICS, run_folder
-from kgfl_torch.experiments.overrides import Override, literal
+from kgfl_torch.experiments.overrides import Override, literal, pasteable
 from kgfl_torch.experiments.schema import FOLDER_OPTIONS, Settings
 from kgfl_torch.experiments.tables import Row, table, write_json
 from kgfl_torch.experiments.usage import for_the_shell
@@ -127,6 +127,7 @@ def summarise(folder: Path, broken: str) -> None:
     (folder / "tables.md").write_text(table(rows) + "\n", encoding="utf-8")
     print(f"\n{table(rows)}\n\nEach job's results are in its numbered folder under {folder}")
     if broken:
-        raise KGFLError(f"{broken} To run the missing jobs, add output_dir={folder} resume=true.")
+        place = pasteable("output_dir", folder)
+        raise KGFLError(f"{broken} To run the missing jobs, add {place} resume=true.")
     if failures:
         raise KGFLError(f"{len(failures)} of {len(rows)} jobs failed. {failures[0]}")

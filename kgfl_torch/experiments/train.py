@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from kgfl_torch.analysis.equations import equations
 from kgfl_torch.control.design import Chains
 from kgfl_torch.control.options import checked_bandwidth, feedback_gain, input_limits
 from kgfl_torch.data.windows import Windows
@@ -39,7 +38,7 @@ def train(settings: Settings, folder: Path) -> None:
     if outcome is None:
         return
     print(f"\n{outcome.verdict}.", *(f"Warning: {concern}" for concern in outcome.concerns), sep="\n")
-    print(f"\n{(folder / 'equations.txt').read_text(encoding='utf-8')}")
+    print(f"\n{outcome.equations}\n")
     print(f"Held-out residual: {percent(outcome.model.diagnosis.residual)}", *outcome.notes, sep="\n")
     print(f"\nSimulated on {outcome.experiment.origin}:\n{table(outcome.prediction_rows())}")
     if outcome.design:
@@ -69,7 +68,7 @@ def fit_and_record(
     LOG.info("Writing the report")
     model.save(folder / MODEL)
     drawn, steps = figures.draw(outcome), next_steps.in_the_shell(outcome, folder, compared)
-    write_text(folder / "equations.txt", equations(model).text + "\n")
+    write_text(folder / "equations.txt", outcome.equations + "\n")
     write_text(folder / REPORT, report.model_page(outcome, drawn, steps, settings))
     board.record(folder, outcome, drawn, settings, label)
     write_json(folder / METRICS, outcome.metrics())

@@ -18,13 +18,15 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import kgfl_torch as kgfl
 from kgfl_torch.cli import main
-from kgfl_torch.experiments import closed_loop
+from kgfl_torch.experiments import closed_loop, config
+from kgfl_torch.experiments.arguments import Experiment
 from kgfl_torch.experiments.board import SHORTEST_LINE
+from kgfl_torch.experiments.compare import best_hermite
 from kgfl_torch.experiments.comparison import Comparison
 from kgfl_torch.plants import Pendulum
 
 SMALL = ["data.runs=100", "dictionary.order=3", "dictionary.hidden=[16]", "trainer.max_epochs=3"]
-SMALL += ["controller.poles=[-4,-5]", "controller.dt=0.02", "hold=held", "delay=0", "output_dir=my runs"]
+SMALL += ["controller.poles=[-4,-5]", "controller.dt=0.02", "hold=held", "delay=0", "output_dir='my runs, 1'"]
 MARKUP = "<b>sines</b> $x_{"
 
 
@@ -34,7 +36,7 @@ def compared(tmp_path_factory):
     with chdir(place), pytest.MonkeyPatch.context() as patch, redirect_stdout(StringIO()) as printed:
         patch.setattr(closed_loop, "SECONDS", 3)
         assert main(["compare", *SMALL]) == 0
-    folder = place / "my runs"
+    folder = place / "my runs, 1"
     return folder, json.loads((folder / "metrics.json").read_text()), printed.getvalue()
 
 
@@ -99,13 +101,29 @@ def test_an_interrupted_comparison_goes_on_without_fitting_again(compared, tmp_p
     assert json.loads((copy / "metrics.json").read_text()) == results
 
 
-def test_contenders_share_one_model_based_loop(monkeypatch):
+def test_contenders_share_their_yardsticks(monkeypatch):
     monkeypatch.setattr(closed_loop, "SECONDS", 1)
     plant, contenders = Pendulum(), {"square": kgfl.Hermite(2), "cubic": kgfl.Hermite(3)}
     result = kgfl.compare(plant.collect(50), contenders, plant=plant, controller={"poles": [-4, -5]})
     first, second = (outcome.loop for outcome in result.outcomes.values())
     assert first.model_based is second.model_based is not None
     assert first.measures["q_t"] > second.measures["q_t"]
+    assert result.outcomes["square"].linear_runs is result.outcomes["cubic"].linear_runs
+
+
+@pytest.mark.parametrize("refused", [2, 3])
+def test_the_search_for_an_order_bears_a_refusal_and_many_outputs(refused, monkeypatch):
+    def fit(data, dictionary, **_):
+        if dictionary.order == refused:
+            raise kgfl.KGFLError("refused")
+        return SimpleNamespace(diagnosis=SimpleNamespace(residual=0.1), state_names=range(6))
+
+    monkeypatch.setattr("kgfl_torch.experiments.compare.fit", fit)
+    monkeypatch.setattr("kgfl_torch.experiments.compare.reading_of", lambda model: {"delay": 0})
+    y, u = np.random.default_rng(0).normal(size=(2, 50, 3))
+    log, settings = kgfl.Trajectories(y=y, u=u, dt=0.01), config.compose("compare", [])
+    terms = best_hermite(settings, settings["dictionary"], Experiment(log, log, None, "", ""))
+    assert (terms["order"], terms["total_degree"]) == (2, True)  # or else it has 729 terms
 
 
 def test_from_python_the_true_terms_win_and_a_failure_costs_no_other(from_python):

@@ -3,7 +3,7 @@ import pytest
 from kgfl_torch import KGFLError
 from kgfl_torch.experiments.folder import run_folder
 
-FILES = ["metrics.json", "checkpoint.ckpt", "part/metrics.json", "events.*"]
+FILES = ["metrics.json", "checkpoint.ckpt", "part/metrics.json", "part/checkpoint.ckpt", "events.*"]
 
 
 def run(place, files=("metrics.json",), text="new", failure=None, command="train", **options):
@@ -49,6 +49,17 @@ def test_someone_elses_config_is_never_replaced(tmp_path):
     with pytest.raises(KGFLError, match="not from kgfl train"):
         run(tmp_path, overwrite=True)
     assert contents(tmp_path) == {"config.yaml": "mine: 1"}
+
+
+def test_a_training_outlives_a_refusal_but_never_replaces_an_earlier_run(tmp_path):
+    with pytest.raises(KGFLError, match=r"Wrong setpoint\. .* resume=true"):
+        run(tmp_path, ["checkpoint.ckpt"], "old", failure=KGFLError("Wrong setpoint."))
+    run(tmp_path, resume=True)
+    before = contents(tmp_path)
+    assert before["checkpoint.ckpt"] == "old"
+    with pytest.raises(KGFLError, match=r"refused$"):  # as a contender of a comparison
+        run(tmp_path, ["part/checkpoint.ckpt"], failure=KGFLError("refused"), overwrite=True)
+    assert contents(tmp_path) == before
 
 
 def test_an_interrupted_run_keeps_its_checkpoint_and_resumes_with_the_same_options(tmp_path):
