@@ -9,8 +9,7 @@ import torch
 from lightning.pytorch.loggers import CSVLogger
 
 import kgfl_torch as kgfl
-from kgfl_torch.cli import main
-from kgfl_torch.plants import WarpedPendulum, score
+from kgfl_torch.plants import WarpedPendulum, linearization_error, settled, simulate
 from kgfl_torch.solvers.module import check_trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -29,9 +28,10 @@ def data():
 def test_autograd_linearizes_the_warped_pendulum():
     plant, solver = WarpedPendulum(), kgfl.Training(trainer={"max_epochs": 6})
     model = kgfl.fit(plant.collect(), dictionary=kgfl.MLP(), form="lie", solver=solver, **SAMPLING)
-    scores = score(plant, model, starts=plant.starts(8), steps=600)
-    assert scores["settled"] == 1
-    assert scores["linearization_error"] < 0.025  # Hermite polynomials of order 7 reach 0.1
+    controller = model.controller(poles=[-1 + 1j, -1 - 1j])
+    rollout = simulate(plant, lambda x: controller(x.numpy()), plant.starts(8), steps=600)
+    assert settled(plant, rollout).all()
+    assert linearization_error(model, rollout).quantile(0.5) < 0.025  # Hermite of order 7 reaches 0.1
     np.testing.assert_allclose(model.z(STATES.double()), plant.z(STATES.double()), atol=0.05)
 
 
@@ -93,11 +93,3 @@ def test_what_cannot_work_is_refused(data, option, message):
 def test_a_device_without_float64_is_refused():
     with pytest.raises(kgfl.KGFLError, match="mps devices lack"):
         check_trainer(SimpleNamespace(strategy=SimpleNamespace(root_device=torch.device("mps"))))
-
-
-@pytest.mark.parametrize("option", ["check_val_every_n_epoch=2", "limit_val_batches=0"])
-def test_the_preset_trains_from_the_command_line_with_fewer_validations(option, tmp_path):
-    small = ["data.runs=60", "dictionary.hidden=[6]", "trainer.max_epochs=2", "controller.dt=0.5"]
-    small += ["controller.poles=[-1,-2]", f"+trainer.{option}", f"output_dir={tmp_path}"]
-    assert main(["train", "experiment=autograd", "plant=pendulum", *small]) == 0
-    assert kgfl.load(tmp_path / "model.safetensors").transform.form == "lie"

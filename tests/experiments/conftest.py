@@ -16,5 +16,14 @@ def small_log(tmp_path_factory):
 
 
 @pytest.fixture
+def bare_report(monkeypatch):
+    """For tests of the fit alone. The figures, linear model and rehearsal take most of a small run."""
+    blank = dict.fromkeys(["free_run", "phase_portrait", "trajectories"], np.zeros((1, 1, 3), np.uint8))
+    monkeypatch.setattr("kgfl_torch.experiments.figures.draw", lambda outcome: blank)
+    monkeypatch.setattr("kgfl_torch.experiments.outcome.linear_yardstick", lambda *_: {})
+    monkeypatch.setattr("kgfl_torch.experiments.outcome.Outcome.rehearsal", None)
+
+
+@pytest.fixture
 def loopback(monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")

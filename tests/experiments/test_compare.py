@@ -7,10 +7,12 @@ import re
 import shlex
 import shutil
 import subprocess
+import sys
 from contextlib import chdir, redirect_stdout
 from io import StringIO
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -124,6 +126,13 @@ def test_the_search_for_an_order_bears_a_refusal_and_many_outputs(refused, monke
     log, settings = kgfl.Trajectories(y=y, u=u, dt=0.01), config.compose("compare", [])
     terms = best_hermite(settings, settings["dictionary"], Experiment(log, log, None, "", ""))
     assert (terms["order"], terms["total_degree"]) == (2, True)  # or else it has 729 terms
+
+
+def test_a_network_that_is_compared_never_gives_way_to_rigid_bodies(swings, monkeypatch):
+    monkeypatch.setattr(sys.modules["kgfl_torch.fit"], "identify_mechanism", pytest.fail)
+    monkeypatch.setattr("kgfl_torch.solvers.training.Training.__call__", Mock(side_effect=InterruptedError))
+    with pytest.raises(InterruptedError):
+        kgfl.compare(kgfl.Trajectories(x=swings[0], u=swings[1], dt=0.01), {"learned": kgfl.MLP([4])})
 
 
 def test_from_python_the_true_terms_win_and_a_failure_costs_no_other(from_python):

@@ -5,6 +5,8 @@ import pytest
 import kgfl_torch as kgfl
 from kgfl_torch.cli import main
 
+pytestmark = pytest.mark.usefixtures("bare_report")
+
 
 @pytest.mark.parametrize(
     "launcher",

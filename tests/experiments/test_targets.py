@@ -61,6 +61,7 @@ def results(folder):
     return json.loads((folder / "metrics.json").read_text()) | {"fit_seconds": 0}
 
 
+@pytest.mark.usefixtures("bare_report")
 def test_they_train_and_the_run_repeats_from_its_config_anywhere(own, tmp_path, monkeypatch):
     assert main(["train", *own, *QUICK, "output_dir=a"]) == 0
     first = results(tmp_path / "a")

@@ -15,6 +15,8 @@ from kgfl_torch.plants import WarpedPendulum
 NETWORK = "dictionary.hidden=[8,8]"
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 
+pytestmark = pytest.mark.usefixtures("bare_report")
+
 
 def values(folder):
     model, x = kgfl.load(folder / "model.safetensors"), np.random.default_rng(0).uniform(-1, 1, (200, 2))
@@ -28,28 +30,38 @@ def assert_same_run(first, second, tolerance):
 
 
 @pytest.mark.usefixtures("loopback")
-@pytest.mark.parametrize(("form", "tolerance"), [("rows", 1e-4), ("lie", 3e-2)])
-def test_two_spawned_ranks_train_the_mlp_of_one(form, tolerance, small_log, tmp_path):
-    command = ["train", *small_log, NETWORK, "trainer.max_epochs=1", f"form={form}"]
+def test_two_spawned_ranks_train_the_autograd_form_of_one(small_log, tmp_path):
+    command = ["train", *small_log, NETWORK, "trainer.max_epochs=1", "form=lie"]
     assert main([*command, f"output_dir={tmp_path / 'one'}"]) == 0
     assert main([*command, f"output_dir={tmp_path / 'two'}", "trainer=ddp"]) == 0
-    assert_same_run(tmp_path / "one", tmp_path / "two", tolerance)  # L-BFGS amplifies the rounding
+    assert_same_run(tmp_path / "one", tmp_path / "two", 3e-2)  # L-BFGS amplifies the rounding
 
 
 @pytest.mark.usefixtures("loopback")
-def test_two_ranks_under_torchrun_fit_the_hermite_of_one_into_one_folder(small_log, tmp_path):
-    command = ["train", *small_log, "dictionary.order=4", "solver=lightning"]
-    assert main([*command, f"output_dir={tmp_path / 'one'}"]) == 0
+def test_two_ranks_under_torchrun_fit_the_hermite_and_the_mlp_of_one_into_one_folder_each(
+    small_log, tmp_path
+):
+    hermite = ["train", *small_log, "dictionary.order=4", "solver=lightning"]
+    mlp = ["train", *small_log, NETWORK, "trainer.max_epochs=1"]
+    assert main([*hermite, f"output_dir={tmp_path / 'hermite'}"]) == 0
+    assert main([*mlp, f"output_dir={tmp_path / 'mlp'}"]) == 0
+    (tmp_path / "both.py").write_text(  # in one launch, since the ranks' imports take longer than the fits
+        "from kgfl_torch.cli import main\n"
+        f"for words in {[hermite, mlp]}: assert main([*words, 'trainer=ddp']) == 0"
+    )
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
     local = ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    subprocess.run(
-        [sys.executable, *torchrun, *local, "-m", "kgfl_torch", *command, "trainer=ddp"],
-        cwd=tmp_path,
-        check=True,
-        timeout=300,
-    )
-    (folder,) = (tmp_path / "runs").iterdir()
-    assert_same_run(tmp_path / "one", folder, 1e-9)
+    subprocess.run([sys.executable, *torchrun, *local, "both.py"], cwd=tmp_path, check=True, timeout=300)
+    first, second = sorted((tmp_path / "runs").iterdir())
+    assert_same_run(tmp_path / "hermite", first, 1e-9)
+    assert_same_run(tmp_path / "mlp", second, 1e-4)
+
+
+@pytest.mark.parametrize("option", ["check_val_every_n_epoch=2", "limit_val_batches=0"])
+def test_the_autograd_preset_trains_with_fewer_validations(option, small_log, tmp_path):
+    small = ["dictionary.hidden=[6]", "trainer.max_epochs=2", f"+trainer.{option}", f"output_dir={tmp_path}"]
+    assert main(["train", "experiment=autograd", *small_log, *small]) == 0
+    assert kgfl.load(tmp_path / "model.safetensors").transform.form == "lie"
 
 
 def test_a_launcher_with_more_ranks_than_the_trainer_is_refused(small_log, tmp_path, monkeypatch, capsys):

@@ -5,7 +5,7 @@ import torch
 
 import kgfl_torch as kgfl
 from kgfl_torch.model.residual import compressed
-from kgfl_torch.plants import VanDerPol, WarpedPendulum, score
+from kgfl_torch.plants import VanDerPol, WarpedPendulum, linearization_error, settled, simulate
 
 STATES = np.random.default_rng(0).uniform(-0.8, 0.8, (50, 2))
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "accelerator": "cpu"}
@@ -48,11 +48,15 @@ def test_chunked_qr_keeps_digits_that_normal_equations_lose():
 def test_an_mlp_linearizes_the_warped_pendulum_where_hermite_cannot():
     plant = WarpedPendulum()
     data = plant.collect(seed=3)
-    learned, fixed = (
-        score(plant, kgfl.fit(data, dictionary=d, seed=3)) for d in (kgfl.MLP(), kgfl.Hermite(7))
-    )
-    assert learned["settled"] == 1
-    assert learned["linearization_error"] <= min(1e-2, fixed["linearization_error"] / 5)
+
+    def closed_loop(dictionary):
+        model = kgfl.fit(data, dictionary=dictionary, seed=3)
+        rollout = simulate(plant, model.controller(poles=[-1 + 1j, -1 - 1j]), plant.starts())
+        return np.median(linearization_error(model, rollout).tolist()), settled(plant, rollout).all()
+
+    (learned, settles), (fixed, _) = map(closed_loop, [kgfl.MLP(), kgfl.Hermite(7)])
+    assert settles
+    assert learned <= min(1e-2, fixed / 5)
 
 
 def test_an_mlp_keeps_a_linear_output_and_trains_in_mini_batches(data):
