@@ -6,7 +6,6 @@ import shlex
 import subprocess
 import sys
 import time
-import zipfile
 from dataclasses import fields
 from pathlib import Path
 
@@ -158,24 +157,6 @@ def test_paper_writes_its_tables(tmp_path):
         "metrics.json",
         "tables.md",
     }
-
-
-def test_a_wheel_finds_its_configs_and_a_fixed_dictionary_needs_no_lightning(tmp_path):
-    subprocess.run(
-        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True
-    )
-    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
-    script = (
-        "import sys, kgfl_torch.cli as cli;"
-        "status = cli.main(['train', 'data.steps=20', 'controller.dt=.1']);"
-        "print(status, cli.usage.CONF, 'lightning' in sys.modules)"
-    )
-    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    done = subprocess.run(
-        [sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True
-    )
-    assert done.stdout.splitlines()[-1] == f"0 {tmp_path / 'site/kgfl_torch/conf'} False", done.stderr
-    assert len(list(tmp_path.glob("runs/train-*/report.html"))) == 1
 
 
 def test_help_the_version_and_a_typo_need_no_torch():

@@ -38,6 +38,13 @@ class Bumps(torch.nn.Module):
         return torch.exp(-(x[:, None] - self.centres).square().sum(-1) / 8)
 """
 QUICK = ["trainer.max_epochs=2", "controller.poles=[-3,-4]", "controller.dt=0.1", "hold=held", "delay=0"]
+# One process, since it compiles anew. The wheel finds its configs, and a fixed dictionary needs no Lightning.
+FROM_THE_WHEEL = """
+import sys, kgfl_torch.cli as cli
+status = cli.main(["train", "data.steps=20", "controller.dt=.1"])
+print(status, cli.usage.CONF, "lightning" in sys.modules)
+sys.exit(cli.main(["compare", *sys.argv[1:]]))
+"""
 
 
 @pytest.fixture
@@ -80,17 +87,11 @@ def test_they_are_compared_from_a_wheel_and_export_imports_neither(own, tmp_path
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
     subprocess.run(build, cwd=Path(__file__).parents[2], check=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
-    command = [
-        sys.executable,
-        "-m",
-        "kgfl_torch",
-        "compare",
-        *own,
-        *QUICK,
-        "trainer.max_epochs=1",
-        "output_dir=c",
-    ]
-    subprocess.run(command, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")}, check=True)
+    command = [sys.executable, "-c", FROM_THE_WHEEL, *own, *QUICK, "trainer.max_epochs=1", "output_dir=c"]
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    printed = subprocess.check_output(command, env=environment, text=True)
+    assert f"0 {tmp_path / 'site/kgfl_torch/conf'} False" in printed.splitlines()
+    assert len(list(tmp_path.glob("runs/train-*/report.html"))) == 1
     assert "Your Bumps" in Path("c/report.html").read_text(encoding="utf-8")
     assert results(tmp_path / "c/own")["eta"] == [[pytest.approx(3, rel=0.02)]]
 
