@@ -15,13 +15,12 @@ from kgfl_torch.control.learned_plant import LinearPlant, determinant, holding_i
 from kgfl_torch.control.parts.delay import Delay
 from kgfl_torch.control.references import heads_of, output_places, spread_over_data, with_outputs
 from kgfl_torch.control.runner import Runner
+from kgfl_torch.control.simulation import ESCAPED_BEYOND, TIME_CONSTANTS
 from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError, check_choice
 from kgfl_torch.model.integration import advance
 
 SETTLED_WITHIN = 0.02  # of the spread over the data's box
-ESCAPED_BEYOND = 20  # widths of that box
-TIME_CONSTANTS = 12  # of the slowest pole, in the default duration
 RESTING = 0.1  # of the duration, at its end, over which a run must stand still
 STEP = 0.2  # time constants of the fastest motion
 

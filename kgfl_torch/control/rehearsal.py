@@ -1,36 +1,24 @@
-"""A rehearsal: the sampled loop on the learned plant, with its noise, delay and limits."""
+"""A rehearsal: the sampled loop on the learned plant, with its noise, delay, limits and uncertainty."""
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
 
-from kgfl_torch.control.attraction import ESCAPED_BEYOND, TIME_CONSTANTS
 from kgfl_torch.control.controller import Controller, Status
-from kgfl_torch.control.law import INVALID, Law
-from kgfl_torch.control.learned_plant import (
-    data_box,
-    holding_input,
-    longest_step,
-    plant_rate,
-    sensor_noise,
-    states_in_data,
-)
+from kgfl_torch.control.law import Law
+from kgfl_torch.control.learned_plant import sensor_noise, states_in_data
 from kgfl_torch.control.parts.delay import Delay
 from kgfl_torch.control.references import heads_of, output_places, with_outputs
-from kgfl_torch.control.runner import Runner
+from kgfl_torch.control.simulation import TIME_CONSTANTS, drawn_rates, final_error, simulate
 from kgfl_torch.data.signals import positive
 from kgfl_torch.errors import KGFLError, checked_keywords
 from kgfl_torch.model.arrays import as_tensor, in_kind
-from kgfl_torch.model.integration import Rate, advance
 from kgfl_torch.model.linearization import Linearization
-from kgfl_torch.model.rate import scalar_rate
 
 STEP_SIZE = 0.5  # of the default step, in spreads of each output: well inside the data
 MOST_SAMPLES = 1_000_000  # over all the runs, which is about a minute's work
@@ -40,7 +28,7 @@ Reference = Callable[[float], ArrayLike]
 
 @dataclass(frozen=True)
 class Rehearsal:
-    """Runs that differ in their noise. A run holds NaN from the sample at which it diverged."""
+    """Runs that differ in their noise and their plant. A run holds NaN once it has overflowed or run away."""
 
     t: np.ndarray  # (samples,)
     wanted: np.ndarray  # (samples, outputs)
@@ -51,11 +39,7 @@ class Rehearsal:
     output_names: tuple[str, ...]
     input_names: tuple[str, ...]
     limits: np.ndarray  # (2, m)
-
-    @property
-    def diverged(self) -> np.ndarray:
-        """(runs,)"""
-        return self.status.invalid.any(1)
+    diverged: np.ndarray  # (runs,): NaN, or a final error wider than the data and the reference
 
     @cached_property
     def figure(self) -> Any:
@@ -95,6 +79,8 @@ def rehearse(
 ) -> Rehearsal:
     """Simulate the sampled loop on the learned plant, with the log's sensor noise, its delay and the limits.
 
+    Each run has a plant of its own, drawn from the model's uncertainty.
+
     Args:
         controller: It is left as it was. One without a `dt` is sampled as the data was.
         reference: The reference for each time in seconds. By default it is the set point, after a step away
@@ -125,10 +111,9 @@ def rehearse(
         )
         for times in (t, t + controller.lead)
     )
-    noise = sensor_noise(model) * np.random.default_rng(seed).normal(size=(runs, samples, len(first)))
-    rate = _float_rate(model)
-    run = controller._run.for_rehearsal()
-    results = [_simulate(run, rate, delay, first, ahead, errors) for errors in noise]
+    rng, run = np.random.default_rng(seed), controller._run.for_rehearsal()
+    noise, rates = sensor_noise(model) * rng.normal(size=(runs, samples, len(first))), drawn_rates(model, rng)
+    results = [simulate(run, next(rates), delay, first, ahead, errors) for errors in noise]
     x, u, flags = map(np.array, zip(*results, strict=True))
     places = output_places(model)
     names = tuple(law.reference_names[k] for k in places)
@@ -136,31 +121,10 @@ def rehearse(
     y = with_outputs(model, x)[..., heads]
     if law.actuator.curve:
         u = in_kind(law.actuator.curve.inverse(), u, model.input_names, model.transform.K)
-    return Rehearsal(t, now[:, places], y, x, u, Status.of(flags), names, model.input_names, limits)
-
-
-def _simulate(
-    run: Runner, rate: Rate, delay: Delay, start: np.ndarray, references: np.ndarray, noise: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The states, inputs and flags of one run, on the plant with this rate and delay."""
-    law, model = run.law, run.law.model
-    measured = [model.state_names.index(name) for name in law.estimator.names]
-    step, reach = longest_step(model), ESCAPED_BEYOND * np.ptp(data_box(model), axis=0)
-    holding = holding_input(model, model.transform.K.new_tensor(start)).detach().cpu().numpy()
-    x, memory = start.tolist(), None
-    inputs = [holding.clip(law.limits.low, law.limits.high).tolist()] * delay.length
-    states, given = np.full(noise.shape, np.nan), np.full((len(noise), len(holding)), np.nan)
-    flags = np.full(len(noise), INVALID)
-    with suppress(ArithmeticError, ValueError):  # the model overflows
-        for k, reference in enumerate(references):
-            if not (abs(x - start) < reach).all():
-                break
-            states[k] = x
-            given[k], flags[k], memory = run((x + noise[k])[measured], reference, memory)
-            inputs = [given[k].tolist(), *inputs[: delay.length]]
-            for seconds, u in delay.acting(inputs):
-                x = advance(rate, x, u, seconds, step)
-    return states, given, flags
+    wanted, status = now[:, places], Status.of(flags)
+    spanned = np.vstack([with_outputs(model, states_in_data(model))[:, heads], wanted, y[0, :1]])
+    diverged = status.invalid.any(1) | (final_error(law, y - wanted) > np.ptp(spanned, axis=0)).any(1)
+    return Rehearsal(t, wanted, y, x, u, status, names, model.input_names, limits, diverged)
 
 
 def _default_reference(law: Law, start: np.ndarray, duration: float) -> Reference:
@@ -180,11 +144,3 @@ def _finite(what: str, values: Any, names: Any, model: Linearization) -> np.ndar
             f"The {what} must be one list of finite numbers, for {', '.join(names)}, not {values!r}."
         )
     return array
-
-
-def _float_rate(model: Linearization) -> Rate:
-    try:
-        return scalar_rate(model)
-    except KGFLError:  # a user's own module has no formula
-        tensor = model.transform.K.new_tensor
-        return torch.no_grad()(lambda x, u: plant_rate(model, tensor(x), tensor(u)).tolist())
