@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kgfl_torch.control.bandwidth import choose_bandwidth, loop_warnings
+from kgfl_torch.control.bandwidth import braking_limit, chain_ranges, choose_bandwidth, loop_warnings
 from kgfl_torch.control.chain_observer_design import chain_observer_bandwidth
 from kgfl_torch.control.design import Chains, listed
 from kgfl_torch.control.extended_plant import extended
@@ -25,6 +25,7 @@ from kgfl_torch.control.parts.weighting import Weighting
 from kgfl_torch.control.references import output_periods, output_slopes, spread_over_data
 from kgfl_torch.control.robustness import robustness_warnings
 from kgfl_torch.control.sampled_loop import SampledLoop
+from kgfl_torch.control.step_check import step_warnings
 from kgfl_torch.model.linearization import Linearization
 from kgfl_torch.model.poles import chain_poles
 from kgfl_torch.model.rate import has_hidden_states
@@ -41,6 +42,7 @@ class Design(NamedTuple):
     delay: Delay
     notes: list[str]
     warnings: list[str]
+    braking: float = np.inf  # the bandwidth beyond which a large step brakes harder than the log did
 
 
 def assemble(model: Linearization, options: Options) -> tuple[Law, float | None, list[str]]:
@@ -83,7 +85,10 @@ def assemble(model: Linearization, options: Options) -> tuple[Law, float | None,
         integrators,
         Weighting.of(chains, design.gain, design.bandwidth, periods) if design.bandwidth else None,
     )
-    return law, design.bandwidth, design.warnings
+    warnings = design.warnings
+    if design.bandwidth and design.bandwidth > design.braking and np.isfinite(limits).any():
+        warnings = warnings or list(step_warnings(law, design.braking))
+    return law, design.bandwidth, warnings
 
 
 def _on_the_chains(model: Linearization, options: Options, chains: Chains, periods: list[float]) -> Design:
@@ -143,7 +148,8 @@ def _on_the_plant(
             "the operating point, or log more of the state."
         )
     estimator = observers.observer(loop) if observers else Estimator(logged.state_names)
-    return Design(loop.gain, bandwidth, estimator, delay, notes, warnings)
+    braking = min(map(braking_limit, chain_ranges(model, np.ptp(limits, axis=0))))
+    return Design(loop.gain, bandwidth, estimator, delay, notes, warnings, braking)
 
 
 def _outer_loop_note(options: Options, degrees: tuple[int, ...], bandwidth: float | None) -> str:

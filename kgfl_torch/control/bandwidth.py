@@ -38,10 +38,8 @@ def model_error(model: Linearization) -> float:
 
 def noise_check(loop: SampledLoop, allowed: float) -> Check:
     shaking = loop.shaking()
-    return Check(
-        shaking / allowed,
-        f"sensor noise like the log's shakes an input by {100 * shaking:.0f} % of its range",
-    )
+    share = f"{100 * shaking:.0f} % of" if shaking < 1 else "more than"
+    return Check(shaking / allowed, f"sensor noise like the log's shakes an input by {share} its range")
 
 
 def decay_check(loop: SampledLoop, cause: str, **errors: float) -> Check:
@@ -155,7 +153,7 @@ def choose_bandwidth(
             checks[bandwidth] = hardest(bandwidth)
             if checks[bandwidth].strain <= 1:
                 break
-    first, best = next(iter(checks)), min(checks, key=lambda bandwidth: checks[bandwidth].strain)
+    first, (best, *others) = next(iter(checks)), sorted(checks, key=lambda each: checks[each].strain)
     why = [f"{reason}, which calls for a bandwidth of {wanted:.3g} rad/s."]
     if speed < wanted:
         why.append(f"Samples {dt:.3g} s apart{' and the delay' * bool(lag)} allow {first:g} rad/s.")
@@ -163,6 +161,8 @@ def choose_bandwidth(
         why.append(f"At {first:g} rad/s {checks[first].finding}.")
     if checks[best].strain > 1:
         why.append(f"No bandwidth has every margin. At the best, {best:g} rad/s, {checks[best].finding}.")
+        # The best lies between two checks that pull opposite ways, and the runner-up shows the other.
+        why += [f"At {other:g} rad/s {checks[other].finding}." for other in others[:1] if other != first]
     else:
         why.append(f"At {best:g} rad/s the loop has margins for sensor noise, delay and errors in the model.")
     return best, " ".join(why)

@@ -8,7 +8,7 @@ import torch
 from scipy.linalg import expm
 from torch import Tensor
 
-from kgfl_torch.control.references import heads_of, spread_over_data, with_outputs
+from kgfl_torch.control.references import AT_REST_WITHIN, heads_of, spread_over_data, with_outputs
 from kgfl_torch.model.lie import jacobian
 from kgfl_torch.model.linearization import Linearization
 from kgfl_torch.model.rate import has_hidden_states
@@ -46,6 +46,15 @@ def balancing_input(model: Linearization, x: Tensor) -> Tensor:
 def input_reach(model: Linearization) -> Tensor:
     """How far each input went from its centre in the data."""
     return (model.input_range - model.transform.input_centre).abs().amax(0)
+
+
+def needs_motion(model: Linearization) -> bool:
+    """An extension starts in motion only if its eta is singular at rest."""
+    if not model.extension:
+        return False
+    point = model.transform.K.new_tensor(model.operating_point)
+    v = model.zeta(point) + model.eta(point) @ balancing_input(model, point)
+    return bool((v.abs() > AT_REST_WITHIN * model.typical_eta @ input_reach(model)).any())
 
 
 def determinant(eta: np.ndarray) -> np.ndarray:

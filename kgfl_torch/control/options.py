@@ -13,9 +13,8 @@ import numpy as np
 from torch import Tensor
 
 from kgfl_torch.control.design import Chains
-from kgfl_torch.control.learned_plant import balancing_input, input_reach, states_at_rest
+from kgfl_torch.control.learned_plant import balancing_input, needs_motion, states_at_rest
 from kgfl_torch.control.references import (
-    AT_REST_WITHIN,
     at_rest,
     heads_of,
     output_periods,
@@ -124,8 +123,11 @@ def held_reference(model: Linearization, options: Options, limits: np.ndarray) -
         point = as_tensor(values, model.state_names if is_state else outputs, like).detach()
         if point.ndim != 1 or not point.isfinite().all():
             raise KGFLError(f"The set point must be one list of finite numbers, not {setpoint!r}.")
-        if model.extension:
-            _check_steering_at_rest(model)
+        if needs_motion(model):
+            warn(
+                "This plant can be steered only while it moves, so it cannot hold a set point. "
+                "Give it a path."
+            )
         reference = reference_at(model, point) if is_state else at_rest(model, point)
         if not (model.inside_data(point) if is_state else _outputs_in_data(model, point)):
             warn(f"The set point {point.tolist()} lies outside the data. Collect data around it.")
@@ -141,14 +143,6 @@ def _outputs_in_data(model: Linearization, outputs: Tensor) -> bool:
     seen, wraps = with_outputs(model, states)[:, heads_of(model)], np.array(output_periods(model, states)) > 0
     distances = abs(outputs.cpu().numpy() - (seen.min(0) + seen.max(0)) / 2)
     return bool((wraps | (distances <= (0.5 + SLACK) * np.ptp(seen, axis=0))).all())
-
-
-def _check_steering_at_rest(model: Linearization) -> None:
-    """An extension starts in motion only if its eta is singular at rest."""
-    point = model.transform.K.new_tensor(model.operating_point)
-    v = model.zeta(point) + model.eta(point) @ balancing_input(model, point)
-    if (v.abs() > AT_REST_WITHIN * model.typical_eta @ input_reach(model)).any():
-        warn("This plant can be steered only while it moves, so it cannot hold a set point. Give it a path.")
 
 
 def _check_holding_input(model: Linearization, point: Tensor, state: Tensor, limits: np.ndarray) -> None:

@@ -167,6 +167,28 @@ def test_a_loop_that_breaks_if_the_delay_is_an_actuators_lag_is_flagged(pendulum
         assert (abs(x[-100:, 0]).max() < 1e-3) == settles
 
 
+def test_a_step_too_brisk_to_brake_within_the_limits_is_flagged(exact_model, run_loop):
+    model = exact_model((3,), ["x1", "x2", "x3"], ["0*x1"], ["1"], n=3)
+    options = {"setpoint": [1.5, 0, 0], "limits": (-1, 1), "dt": 0.04}
+    with pytest.warns(KGFLWarning, match=r"from \[0\] to \[1.5\] does not settle"):
+        fast = model.controller(bandwidth=6, **options)
+    for controller, settles in [(fast, False), (model.controller(bandwidth=1.8, **options), True)]:
+        law = lambda x, t, controller=controller: controller(x)  # noqa: E731
+        x, _ = run_loop(lambda x, u: [*x[1:], u[0]], law, [0, 0, 0], 600, 0.04)
+        assert (abs(x[-100:, 0] - 1.5).max() < 1e-3) == settles
+
+
+def test_a_step_that_the_limits_only_slow_down_is_not_flagged(exact_model):
+    exact_model((2,), ["x1", "x2"], ["-10*x2"], ["1"]).controller(bandwidth=20, limits=(-1, 1))
+
+
+def test_auto_says_what_holds_it_on_both_sides_if_no_bandwidth_will_do(exact_model):
+    model = exact_model((2,), ["x1", "x2"], ["-x1 - 30*x2"], ["1"])
+    with pytest.warns(KGFLWarning):
+        controller = diagnosed(model, model_error=0.2, sensor_noise=[5, 5]).controller(bandwidth="auto")
+    assert all(words in controller.notes[1] for words in ("No bandwidth", "by more than its range"))
+
+
 def test_a_set_point_in_the_outputs_is_checked_against_the_data_and_the_limits(pendulum):
     pendulum.controller(bandwidth=3, setpoint=1.9, limits=(-2, 2))
     with pytest.warns(KGFLWarning, match=r"\[2.5\] lies outside the data"):
