@@ -6,6 +6,7 @@ from kgfl_torch.data.runs import CHUNK, Runs, chunks
 
 TURNS = (2 * np.pi, 360.0)
 SIDE = 4  # a step is compared with so many on each side
+NEARBY = 25  # steps on each side, which show how hard the input pushes in that part of the state space
 CONTRAST = 5.0  # a seam is this many times larger than they are
 BEYOND_DOUBT = 4 * CONTRAST  # a sensor that slips makes small jumps too, but not so far above its noise
 
@@ -84,14 +85,12 @@ class _Judge:
         sample: np.ndarray,
     ) -> None:
         self.values, self.u, self.t, self.periods, self.runs = values, u, t, periods, runs
-        changes = _changes(values, sample, periods)
-        bends = changes - _changes(values, sample - 1, periods)
-        sizes = np.abs(changes)
+        sizes, (bends, pushes) = np.abs(_changes(values, sample, periods)), self._responses(sample)
         resolution = np.where(sizes > 0, sizes, sizes.max(axis=0)).min(axis=0)
         self.step = np.maximum(np.quantile(sizes, 0.8, axis=0), resolution)
         self.spread = np.subtract(*np.quantile(values[sample], [0.84, 0.16], axis=0)) / 2
-        self.bend = np.maximum(np.quantile(np.abs(bends), 0.8, axis=0), resolution)
-        self.gain = _input_gain(bends, u[sample] - u[sample - 1])
+        self.bend = np.maximum(np.quantile(bends, 0.8, axis=0), resolution)
+        self.gain = _input_gain(bends, pushes, pushes.max(axis=0))
 
     def least_jump(self, beside: np.ndarray) -> np.ndarray:
         return np.maximum(CONTRAST * beside, np.sqrt(beside * self.spread))
@@ -100,10 +99,23 @@ class _Judge:
         """Whether one of these is as large as a fresh start would be, or stands far out of the noise."""
         changes = _changes(self.values, _window(seams, self.runs), self.periods)
         leaps = np.abs(changes[:, SIDE] - np.median(changes, axis=1))
-        return bool((leaps > np.minimum(self.spread / 2, BEYOND_DOUBT * self.bend)).any())
+        large = seams[(leaps > np.minimum(self.spread / 2, BEYOND_DOUBT * self.bend)).any(axis=1)]
+        return any(len(self(np.array([step]), self._gain_near(step))) for step in large)
 
-    def __call__(self, steps: np.ndarray) -> np.ndarray:
-        """The seams among these steps."""
+    def _responses(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sizes of the bends into these steps, and of the input's changes there."""
+        bends = _changes(self.values, steps, self.periods) - _changes(self.values, steps - 1, self.periods)
+        return np.abs(bends), np.abs(self.u[steps] - self.u[steps - 1])
+
+    def _gain_near(self, step: int) -> np.ndarray:
+        """The gain depends on the state: an arm that points upwards is far easier to turn than is typical."""
+        steps = step + np.arange(-NEARBY, NEARBY + 1)
+        steps = steps[self.runs.contain(steps - 1) & self.runs.contain(steps)]
+        (bends, pushes), others = self._responses(steps), np.abs(steps - step) > 1
+        return _input_gain(bends[others], pushes[others], pushes.max(axis=0))
+
+    def __call__(self, steps: np.ndarray, gain: np.ndarray | float = 0.0) -> np.ndarray:
+        """The seams among these steps, where the input has its typical gain or else this larger one."""
         steps = steps[self.runs.contain(steps - 1) & self.runs.contain(steps) & self.runs.contain(steps + 1)]
         window = _window(steps, self.runs)
         changes = _changes(self.values, window, self.periods)
@@ -120,7 +132,7 @@ class _Judge:
         kink[np.diff(changes, axis=1)[:, own].prod(axis=1) > 0] = 0
         kink[window[:, SIDE + 2] - window[:, SIDE - 2] < 4] = 0  # one side has no bend to compare with
         pushes = np.abs(np.diff(self.u[window[:, SIDE - 2 : SIDE + 1]], axis=1)).max(axis=1)
-        return steps[(np.maximum(jump, kink) > 2 * pushes @ self.gain).any(axis=1)]
+        return steps[(np.maximum(jump, kink) > 2 * pushes @ np.maximum(self.gain, gain)).any(axis=1)]
 
 
 def _changes(values: np.ndarray, steps: np.ndarray, periods: np.ndarray) -> np.ndarray:
@@ -137,13 +149,13 @@ def _window(steps: np.ndarray, runs: Runs) -> np.ndarray:
     return np.clip(steps[:, None] + np.arange(-SIDE, SIDE + 1), run.starts[:, None], run.stops[:, None] - 2)
 
 
-def _input_gain(bends: np.ndarray, pushes: np.ndarray) -> np.ndarray:
+def _input_gain(bends: np.ndarray, pushes: np.ndarray, largest: np.ndarray) -> np.ndarray:
     """How much a signal's step typically changes for a unit change of each input: (m, n)."""
     gain = np.zeros((pushes.shape[1], bends.shape[1]))
-    for i, push in enumerate(np.abs(pushes).T):
-        large = push > push.max() / 4
+    for i, push in enumerate(pushes.T):
+        large = push > largest[i] / 4
         if large.any():
-            gain[i] = np.median(np.abs(bends[large]) / push[large, None], axis=0)
+            gain[i] = np.median(bends[large] / push[large, None], axis=0)
     return gain
 
 

@@ -145,6 +145,8 @@ def lag(u, pole):
 
 PULSES = 5.0 * np.isin(np.arange(400), [100, 250])
 STEPS = np.repeat(np.random.default_rng(0).normal(size=20), 20)
+KICKS = np.random.default_rng(0).normal(0, 0.1, 400) + np.resize([0, 0, 0, 0, 0, 0, 0, 0, 0, 1], 400)
+SENSITIVE = 1 + 20 * np.exp(-(((T - 2) / 0.3) ** 2))  # the input's gain
 
 
 @pytest.mark.parametrize(
@@ -154,6 +156,7 @@ STEPS = np.repeat(np.random.default_rng(0).normal(size=20), 20)
         pytest.param(*pendulum(2000, 4, dt=0.1), id="short runs"),
         pytest.param(lag(PULSES, 0.995), PULSES, id="impulses"),
         pytest.param(lag(STEPS, 0.05), STEPS, id="fast state"),
+        pytest.param(lag(SENSITIVE * KICKS, 0.995), KICKS, id="gain that varies"),
         pytest.param(np.round(2 * np.sin(T)), PUSH, id="coarse sensor"),
         pytest.param(np.maximum(T - 3.7, 0) ** 2, PUSH, id="long at rest"),
         pytest.param(np.c_[np.exp(T**4), 1 / (4 - T)], PUSH, id="escape"),
