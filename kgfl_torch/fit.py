@@ -20,7 +20,7 @@ from kgfl_torch.errors import KGFLError, KGFLWarning, check_choice, checked_keyw
 from kgfl_torch.identification.mechanism import RigidBodies, identify_mechanism
 from kgfl_torch.identification.operating_point import identify_about_rest
 from kgfl_torch.identification.plant import check_inputs_act, identify
-from kgfl_torch.identification.resampling import CLEARLY_BETTER, retimed, with_midpoints
+from kgfl_torch.identification.resampling import CLEARLY_BETTER, quietened, retimed, with_midpoints
 from kgfl_torch.identification.sample import choose_sampling
 from kgfl_torch.identification.sampling import Sampling
 from kgfl_torch.identification.scan import Extent, Scan
@@ -155,6 +155,8 @@ def formulate(data: Trajectories | Sequence[Trajectories] | Dataset, options: Op
     # The one loop: knowing f and g, the log can be read better, and then f and g fitted better.
     if better := retimed(dataset, sample, plant, options):
         sample, plant = better, identify(better, plant.operating_point, options)
+    if options.learns and (wider := quietened(dataset, sample, options)):
+        sample, plant = wider, identify(wider, plant.operating_point, options)
     if finer := with_midpoints(dataset, sample, plant):
         refitted = identify(finer, plant.operating_point, options)
         if refitted.error < CLEARLY_BETTER * plant.error:

@@ -63,7 +63,7 @@ class Options:
         for name in ("sparse", "with_default"):
             if not isinstance(value := getattr(self, name), bool):
                 raise KGFLError(f"{name} must be True or False, not {value!r}.")
-        if self.with_default and not any(map(is_learnable, self._dictionaries.values())):
+        if self.with_default and not self.learns:
             raise KGFLError(
                 "with_default needs a learnable dictionary, such as MLP(). Give one, or leave it out."
             )
@@ -90,6 +90,10 @@ class Options:
         ]
         polynomial = all(isinstance(part, Hermite) for part in parts)
         return polynomial and self.relative_degree is None and self.operating_point is None
+
+    @property
+    def learns(self) -> bool:
+        return any(map(is_learnable, self._dictionaries.values()))
 
     def without_learning(self) -> "Options":
         fixed: dict[str, Any] = {

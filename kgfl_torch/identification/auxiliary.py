@@ -24,6 +24,7 @@ LEAST_FREEDOM = 0.1  # share of the noise that a fit is taken to leave, even wit
 LEAST_INPUT, LEAST_SIGNAL = 1e-6, 1e-2  # of what is left: they keep a ratio finite where nothing is explained
 WEAK_EXCITATION = 0.2  # share of the input that varies freely, under which its effect is hard to tell
 AMPLE_EXCITATION = 0.3  # and above which no richer model of a feedback is tried
+ALTERNATING = -0.55  # correlation of successive changes: -1/2 for white errors, -2/3 for a noisy rate
 FEEDBACK_ORDER, FEEDBACK_TERMS = 7, 130  # of that model: enough to follow a saturation
 
 
@@ -91,6 +92,12 @@ class AuxiliaryRegression:
             return self.windows.effective_size
         size = effective_sizes(self._projection([])[1].numpy()).min()
         return max(FEWEST_READINGS, min(self.windows.effective_size, size))
+
+    @property
+    def noisy(self) -> bool:
+        """Whether some rate's errors alternate more than white ones, as differences of sensor noise do."""
+        changes = self._projection([])[1].diff(dim=0)
+        return bool(((changes[1:] * changes[:-1]).sum(0) < ALTERNATING * changes.square().sum(0)).any())
 
     def driven(self, features: Tensor, u: Tensor | None = None) -> Tensor:
         u = self.windows.u if u is None else u

@@ -24,6 +24,12 @@ def retimed(dataset: Dataset, sample: Sample, plant: Identification, options: Op
     return None if better == sampling else resampled(dataset, sample, sampling=better)
 
 
+def quietened(dataset: Dataset, sample: Sample, options: Options) -> Sample | None:
+    """A wider window for a network. The first choice took the polynomials' error for noise that stays."""
+    quiet = Tuner(sample.prepared(dataset.sample), options.free_timing).quiet(sample.sampling)
+    return None if quiet == sample.sampling else resampled(dataset, sample, sampling=quiet)
+
+
 def with_midpoints(dataset: Dataset, sample: Sample, plant: Identification) -> Sample | None:
     """Simpson's rule in place of the trapezoid's, if the samples are so coarse that it may fit better."""
     sampling = sample.sampling

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from kgfl_torch.data.log import FOLDS, Log
-from kgfl_torch.data.windows import Windows
+from kgfl_torch.data.windows import Windows, noise_gain
 from kgfl_torch.errors import KGFLError
 from kgfl_torch.identification.auxiliary import WEAK_EXCITATION, WINDOWS_PER_TERM, AuxiliaryRegression
 from kgfl_torch.identification.sampling import Sampling
@@ -21,6 +21,7 @@ from kgfl_torch.regression.grids import bracket
 WINDOWS = (1, 3, 5, 8, 12, 20, 32, 50, 80, 128, 200, 320)
 DELAYS = (-1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 11, 15, 20, 26, 33, 42, 52, 64, 80, 100)
 CLEAN = 1e-2  # a relative residual that needs no window
+QUIET = 0.05  # of a rate. Noise of this size biases a fit by its square.
 LONG_DELAY = 33  # samples. Longer ones are tried apart.
 LONGEST_DELAY = 1 / 5  # of a run, which loses that much of its start
 MAX_DEGREE = 4  # of an output logged alone. Higher derivatives of samples are mostly noise.
@@ -122,6 +123,22 @@ class Tuner:
                 "longer or more runs, or lower window, delay or relative_degree."
             )
         return best
+
+    def quiet(self, sampling: Sampling) -> Sampling:
+        """With the window widened until the sensors' noise is a small part of every rate."""
+        narrowest = self._attempt(replace(sampling, window=1))
+        if "window" not in self.free or not (narrowest and narrowest.auxiliary.noisy):
+            return sampling
+        noise = self.log.sensor_noise()[: sampling.states]
+        orders = np.array(sampling.degrees or [1] * sampling.states)
+        for window in [each for each in WINDOWS if each >= sampling.window]:
+            if not (trial := self._attempt(replace(sampling, window=window))) or not self._ample(trial):
+                break
+            gains = np.array([noise_gain(window, order) for order in orders.tolist()])
+            sampling, shaking = trial.sampling, noise * gains**0.5 / self.log.dt**orders
+            if (shaking < QUIET * trial.auxiliary.rates.std(0).numpy()).all():
+                break
+        return sampling
 
     def timing(self, sampling: Sampling) -> Sampling:
         """The hold and delay with the least error. Any but a held, prompt input must be clearly better."""
