@@ -20,7 +20,7 @@ from kgfl_torch.errors import KGFLError, KGFLWarning, check_choice, checked_keyw
 from kgfl_torch.identification.mechanism import RigidBodies, identify_mechanism
 from kgfl_torch.identification.operating_point import identify_about_rest
 from kgfl_torch.identification.plant import check_inputs_act, identify
-from kgfl_torch.identification.resampling import CLEARLY_BETTER, quietened, retimed, with_midpoints
+from kgfl_torch.identification.resampling import CLEARLY_BETTER, retimed, with_midpoints
 from kgfl_torch.identification.sample import choose_sampling
 from kgfl_torch.identification.sampling import Sampling
 from kgfl_torch.identification.scan import Extent, Scan
@@ -31,6 +31,7 @@ from kgfl_torch.model.uncertainty import Uncertainty
 from kgfl_torch.options import Options
 from kgfl_torch.progress import LOG, progress_lines
 from kgfl_torch.refinement.denoised import denoised
+from kgfl_torch.refinement.networks import for_a_network
 from kgfl_torch.refinement.result import refine, worth_refining
 from kgfl_torch.regression.criterion import EXACT
 from kgfl_torch.solvers.base import Solution, Solver
@@ -155,8 +156,6 @@ def formulate(data: Trajectories | Sequence[Trajectories] | Dataset, options: Op
     # The one loop: knowing f and g, the log can be read better, and then f and g fitted better.
     if better := retimed(dataset, sample, plant, options):
         sample, plant = better, identify(better, plant.operating_point, options)
-    if options.learns and (wider := quietened(dataset, sample, options)):
-        sample, plant = wider, identify(wider, plant.operating_point, options)
     if finer := with_midpoints(dataset, sample, plant):
         refitted = identify(finer, plant.operating_point, options)
         if refitted.error < CLEARLY_BETTER * plant.error:
@@ -166,7 +165,10 @@ def formulate(data: Trajectories | Sequence[Trajectories] | Dataset, options: Op
     if worth_refining(sample, plant, options):
         refined = refine(dataset, sample, plant, options)
     check_inputs_act(plant.acting | (refined is not None and refined.acting), dataset.input_names, plant)
-    if refined and refined.improves_on(sample):
+    if options.learns:
+        sample, plant, refined = for_a_network(dataset, sample, plant, refined, options)
+        logged = sample
+    elif refined and refined.improves_on(sample):
         logged, (sample, plant) = refined.sample, denoised(refined, plant, options)
 
     LOG.info("Choosing the terms of z, zeta and eta")

@@ -84,12 +84,12 @@ class Options:
 
     @property
     def leaves_states_open(self) -> bool:
-        """Whether the states of outputs alone may change. Only polynomials suit any states."""
+        """Whether the states of outputs alone may change. Only polynomials and an MLP suit any states."""
         parts = [
             part for module in self._dictionaries.values() if module is not None for part in leaves(module)
         ]
-        polynomial = all(isinstance(part, Hermite) for part in parts)
-        return polynomial and self.relative_degree is None and self.operating_point is None
+        generic = all(isinstance(part, Hermite | MLP) for part in parts)
+        return generic and self.relative_degree is None and self.operating_point is None
 
     @property
     def learns(self) -> bool:

@@ -43,8 +43,10 @@ def diagnose(stages: Formulation, solution: Solution, transform: Transform, exte
         else [*causes.geometry(stages.sample, plant, chains, upper, field_error)]
     )
     unexplained = [cause_of_error(refined, plant)] if refined else []
+    if stages.options.learns:  # the refinement had only the fixed terms
+        unexplained = [finding for finding in unexplained if finding.code != "poor_dictionary"]
     if not stages.denoised and all(finding.code == "sensor_noise" for finding in unexplained):
-        # Then this is the first estimate, which may be poorer than any refined one.
+        # Then this is not the refined estimate, and may be poorer.
         unexplained = [*causes.fit_quality(dataset, sample, validated, held_out)] or unexplained
 
     x, point = stages.typical_states, plant.operating_point.tolist()

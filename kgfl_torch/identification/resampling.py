@@ -24,10 +24,10 @@ def retimed(dataset: Dataset, sample: Sample, plant: Identification, options: Op
     return None if better == sampling else resampled(dataset, sample, sampling=better)
 
 
-def quietened(dataset: Dataset, sample: Sample, options: Options) -> Sample | None:
-    """A wider window for a network. The first choice took the polynomials' error for noise that stays."""
+def quietened(dataset: Dataset, sample: Sample, options: Options) -> Sample:
+    """With a window for a network. The first choice took the polynomials' error for noise that stays."""
     quiet = Tuner(sample.prepared(dataset.sample), options.free_timing).quiet(sample.sampling)
-    return None if quiet == sample.sampling else resampled(dataset, sample, sampling=quiet)
+    return sample if quiet == sample.sampling else resampled(dataset, sample, sampling=quiet)
 
 
 def with_midpoints(dataset: Dataset, sample: Sample, plant: Identification) -> Sample | None:

@@ -67,9 +67,8 @@ class Refinement:
 
 def worth_refining(sample: Sample, plant: Identification, options: Options) -> bool:
     """On clean data the Brunovsky residual leaves nothing to gain."""
-    learnable = any(terms.learnable for terms in plant.candidates)
     clean = plant.error * sample.sampling.window**CALMING < CLEAN
-    return not (clean or learnable or options.scheme == "forward") and has_tape(plant.features)
+    return not (clean or options.scheme == "forward") and has_tape(plant.features)
 
 
 def refine(dataset: Dataset, sample: Sample, plant: Identification, options: Options) -> Refinement | None:
