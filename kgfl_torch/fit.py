@@ -74,7 +74,8 @@ def fit(
     Args:
         data: `Trajectories`, or a sequence of them that is visited one at a time, such as `stream` returns.
         solver: "single_step", "iterative" (the paper's Algorithm 1), "lightning" or a `Training`.
-            "auto" takes the first for fixed dictionaries and Lightning for learnable ones.
+            "auto" tries rigid bodies on many joints, and otherwise takes the first for fixed dictionaries and
+            Lightning for learnable ones.
         dictionary: candidate terms for phi, theta and gamma, beside 1 and the states.
         phi, theta, gamma: candidate terms for z, zeta or eta alone, in place of `dictionary`.
         with_default: True fits the default's terms, a learnable dictionary, and both together, and returns

@@ -13,6 +13,8 @@ MATTERS = 0.2  # of the inputs' effect on the rates. Feedback with integral acti
 LAG_MATTERS = 0.05  # of the same. A missing state also costs phase, which no integrator gives back.
 NEGLIGIBLE = 0.002  # of the same
 LINEARIZATIONS = 8  # over the log
+HUM = 5.0  # times the plant's speed
+MOSTLY = 0.5  # share of the errors' variance
 UNFORESEEN = 0.2  # in the loss: a tenth of the RMS error
 CAUSES = {
     "poor_dictionary": (
@@ -40,9 +42,21 @@ def cause_of_error(refined: Refinement, plant: Identification) -> Finding:
         sizes = ", ".join(f"{size:.2g}" for size in refined.sensor_noise)
         text = f"Only sensor noise is left, of standard deviation {sizes}. A longer log averages it out."
         return Finding(code, text, warning=False)
+    if code == "disturbance" and is_the_sensors(refined, plant):
+        text = (
+            "The noise that is left is not white, but too fast to be the plant's. Look for hum or a filter."
+        )
+        return Finding("sensor_noise", text, warning=False)
     cause, remedy = CAUSES[code]
     text = f"{cause}. It is {100 * float(f'{share:.2g}'):g} % of the inputs' effect. {remedy}."
     return Finding(code, text, warning=share > (LAG_MATTERS if code == "hidden_state" else MATTERS))
+
+
+def is_the_sensors(refined: Refinement, plant: Identification) -> bool:
+    """Whether the plant would filter out every load, or else the errors die out within a few samples."""
+    if loads := refined.predictor.loads:
+        return min(load.frequency for load in loads) > HUM * plant.speed
+    return refined.predictor.stride > 1 and refined.leftovers.prediction.misfit < MOSTLY
 
 
 def likeliest_cause(refined: Refinement, share: float) -> str:
@@ -61,18 +75,26 @@ def likeliest_cause(refined: Refinement, share: float) -> str:
 def error_share(refined: Refinement, plant: Identification) -> float:
     """The input that would move the worst sensor as the model's error does, over the inputs' spread.
 
-    It is taken up to the plant's own speed, which is where a controller works, or past any periodic load.
+    It is taken up to the plant's own speed, which is where a controller works. A faster load counts by what
+    the plant lets through of it.
     """
-    prediction, measured = refined.leftovers.prediction, refined.predictor.model_set.measured
-    speed, n = plant.speed, len(plant.local.A)
+    prediction, speed, n = refined.leftovers.prediction, plant.speed, len(plant.local.A)
+    predictor = prediction.predictor
     # At rest alone, an input may not reach every sensor: a parked car cannot be steered.
-    models = map(plant.linearizer.at, refined.states[:: 1 + len(refined.states) // LINEARIZATIONS])
-    gains = [np.linalg.solve(1j * speed * np.eye(n) - each.A, np.c_[np.eye(n), each.B]) for each in models]
-    responses = np.square(np.abs(gains)).mean(0)[measured]
+    models = [plant.linearizer.at(x) for x in refined.states[:: 1 + len(refined.states) // LINEARIZATIONS]]
+
+    def responses(frequency: float) -> np.ndarray:
+        """Of each sensor's power, to each rate's noise and then to each input."""
+        gains = [np.linalg.solve(1j * frequency * np.eye(n) - m.A, np.c_[np.eye(n), m.B]) for m in models]
+        return np.square(np.abs(gains)).mean(0)[predictor.model_set.measured]
+
     lasting = len(prediction.innovations) / prediction.effective_size  # white noise understates a slow error
-    band = max([speed, *(2 * load.frequency for load in refined.predictor.loads)])
-    power = responses[:, :n] @ prediction.predictor.rate_noise(band) * lasting * band / np.pi
-    return float(np.sqrt(power / responses[:, n:].sum(1).clip(1e-300)).max())
+    power = responses(speed)[:, :n] @ predictor.rate_noise(speed) * lasting * speed / np.pi
+    for load, intensity in zip(predictor.loads, predictor.process[n:], strict=True):
+        if load.frequency > speed:
+            band = 2 * load.frequency
+            power += responses(load.frequency)[:, load.rate] * intensity * load.passed(band) * band / np.pi
+    return float(np.sqrt(power / responses(speed)[:, n:].sum(1).clip(1e-300)).max())
 
 
 def unforeseen(refined: Refinement) -> Iterator[Finding]:

@@ -116,7 +116,7 @@ def default_library(auxiliary: AuxiliaryRegression, space: Space, logged: Collec
     order = largest_order(n, MAX_ORDER, most, least=2 if n < 20 else 1)
     positions, kinks = motion(auxiliary, space, logged)
     shapes = Shapes(auxiliary, space, kinks)
-    frequencies, steepnesses, rates, offsets = shapes.search(logged)
+    frequencies, steepnesses, rates, offsets = shapes.search(logged, positions)
     waves, long_shots = (
         [f"{wave}({scaled(w, i, space.centre[i])})" for i, w in sorted(pairs) for wave in ("sin", "cos")]
         for pairs in (frequencies, shapes.turning(positions) - frequencies)

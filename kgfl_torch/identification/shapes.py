@@ -42,7 +42,9 @@ class Shapes:
         self.positive = (self.low > NOISE * self.high) & ~np.array(space.periods, bool)
         self.x = self.windows.x.clamp(torch.from_numpy(self.low), torch.from_numpy(self.high))
 
-    def search(self, logged: Collection[int]) -> tuple[Found, Found, Found, Found]:
+    def search(
+        self, logged: Collection[int], positions: Collection[int]
+    ) -> tuple[Found, Found, Found, Found]:
         """The frequencies, steepnesses, growth rates and offsets."""
         found: dict[Key, float] = {}
         logged = [int(i) for i in logged]
@@ -62,6 +64,8 @@ class Shapes:
             for shape in (self._wave, self._step, self._growth, self._saturation)
         )
         plain = {(i, w) for i in logged for w in self.units(i) if w * self._width(i) < 2 * math.pi * TURNS}
+        # Any state of some width would bend a sine in degrees, so only a position gets one on trust.
+        plain = {(i, w) for i, w in plain if i in positions or self.space.periods[i] or w == 1}
         return waves | plain, steps, growths, offsets
 
     def units(self, i: int) -> list[float]:

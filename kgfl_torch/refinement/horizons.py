@@ -49,15 +49,20 @@ def for_free_runs(sets: Sets, best: Prediction, linear: Prediction | None) -> Pr
     better = sorted(
         (each for each in rivals if not own or rivals[each] + CLEAR_GAIN < own.loss), key=rivals.__getitem__
     )
-    sound = (
-        each for each in better if explains_rates(each, best) and short_run_gain(sets, each, best, CHANCE) > 0
+    return next(
+        (each for each in better if explains_rates(each, best) and runs_short(sets, each, best)), best
     )
-    return next(sound, best)
+
+
+def runs_short(sets: Sets, run: Prediction, best: Prediction) -> bool:
+    """Whether its short runs gain too: by more than chance, unless it is the simpler model."""
+    simpler = run.predictor.support.sum() < best.predictor.support.sum()
+    return short_run_gain(sets, run, best, 0.0 if simpler else CHANCE) > 0
 
 
 def with_another_lag(sets: Sets, best: Prediction) -> Prediction | None:
-    """The linear output-error model with longer chains. Noise can hide a lag from one-step errors."""
-    degrees = tuple(degree + 1 for degree in best.layout.degrees)
+    """The linear output-error model with its shortest chains longer. Noise can hide a lag from one step."""
+    degrees = tuple(degree + (degree == min(best.layout.degrees)) for degree in best.layout.degrees)
     if best.layout.hidden or not (degrees and sets.options.leaves_states_open and max(degrees) <= MAX_DEGREE):
         return None
     run = (linear := sets.linear(Layout(degrees, degrees), best.records)) and running(linear, math.inf)

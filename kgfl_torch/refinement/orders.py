@@ -9,7 +9,7 @@ import numpy as np
 
 from kgfl_torch.identification.timing import MAX_DEGREE
 from kgfl_torch.refinement.estimation import estimate
-from kgfl_torch.refinement.leftovers import LARGE_ERROR, WORTH_A_TRY, Leftovers
+from kgfl_torch.refinement.leftovers import LARGE_ERROR, LEAST_GAIN, WORTH_A_TRY, Leftovers
 from kgfl_torch.refinement.loads import is_only_a_load
 from kgfl_torch.refinement.prediction import Prediction, predict
 from kgfl_torch.refinement.predictor import Layout, Load
@@ -32,6 +32,12 @@ class Order(NamedTuple):
     linear: Prediction
 
 
+def may_lack_states(prediction: Prediction) -> bool:
+    """A delay can stand in for a lag or an inverse response, and then leaves little sign of them."""
+    left = Leftovers(prediction)
+    return left.lacks_dynamics or (prediction.predictor.delay > 1 and not left.only_sensor_noise)
+
+
 def with_order(sets: Sets, first: Order) -> Order:
     """Other orders compete on the liveliest part of the log, and the winner then on all of it."""
     records = first.best.records
@@ -52,13 +58,12 @@ def with_hidden(sets: Sets, found: Order, output: int) -> Order:
     fits = {shortest: closest}
     for length in range(max(shortest, 2), LONGEST_CHAIN + 1):
         layout = found.best.layout
-        if length > layout.lengths[output] + OVERSHOOT or (
-            layout.hidden and not Leftovers(found.best).lacks_dynamics
-        ):
+        if length > layout.lengths[output] + OVERSHOOT or (layout.hidden and not may_lack_states(found.best)):
             break
-        longer = from_shorter(sets, fits, output, length) or sets.linear(
-            layout.with_chain(output, 1, length), closest.records
-        )
+        starts = [from_shorter(sets, fits, output, length)]
+        if not starts[0] or closest.predictor.delay > 1:
+            starts.append(sets.linear(layout.with_chain(output, 1, length), closest.records))
+        longer = min(filter(None, starts), key=lambda each: each.loss, default=None)
         if longer and longer.speed < FASTEST_MODE:
             fits[length] = longer
         # Much of a linear model's error may be for want of terms, so a smaller gain will do for it.
@@ -128,11 +133,16 @@ def replaces(challenger: Prediction, holder: Prediction) -> bool:
 
 
 def earns_states(larger: Prediction, smaller: Prediction, share: float = WORTH_A_STATE) -> bool:
-    """On a long log any state is significant. To be worth an observer, it must remove much of the error."""
+    """On a long log any state is significant. To be worth an observer, it must remove much of the error.
+
+    Less will do if it replaces a delay, which would need a predictor.
+    """
+    if larger.predictor.delay < min(smaller.predictor.delay - 1, smaller.predictor.delay / 2):
+        share = min(share, WORTH_A_TRY)
     log_sensors = larger.loss + np.log1p(-min(larger.misfit, 1 - 1e-9))
     excess = smaller.loss - log_sensors
     return (
         larger.speed < FASTEST_MODE
         and lead(larger, smaller) > 0
-        and smaller.loss - larger.loss > share * min(excess, LARGE_ERROR)
+        and smaller.loss - larger.loss > max(LEAST_GAIN, share * min(excess, LARGE_ERROR))
     )

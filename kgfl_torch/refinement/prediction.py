@@ -110,9 +110,13 @@ class Prediction:
 
     @property
     def visits(self) -> float:
-        """Each sensor sees a new state in each run, and after each time constant."""
+        """Each sensor sees a new state in each run, and after each time constant.
+
+        A free run's error follows the slow motion, however fast the model's other modes are.
+        """
         log, (samples, sensors) = self.records.log, self.records.y.shape
-        return sensors * (len(log.starts) + samples * max(self.speed, self.records.speed * log.dt))
+        speed = max(self.records.speed * log.dt, 0.0 if self.predictor.simulates else self.speed)
+        return sensors * (len(log.starts) + samples * speed)
 
     @property
     def independent_size(self) -> float:

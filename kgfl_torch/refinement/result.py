@@ -47,10 +47,8 @@ class Refinement:
 
     def improves_on(self, sample: Sample) -> bool:
         """With every state logged and nothing but the plant in the log, its own residual is the best."""
-        sampling = sample.sampling
-        return self.sound and bool(
-            self.curve or self.predictor.loads or sampling.degrees or sampling.window > 1
-        )
+        noisy = sample.sampling.window > 1 or sample.auxiliary.noisy
+        return self.sound and bool(self.curve or self.predictor.loads or sample.sampling.degrees or noisy)
 
     @property
     def acting(self) -> np.ndarray:

@@ -5,7 +5,7 @@ from kgfl_torch.refinement.estimation import estimate
 from kgfl_torch.refinement.horizons import for_free_runs, for_short_runs
 from kgfl_torch.refinement.leftovers import Leftovers
 from kgfl_torch.refinement.loads import with_loads
-from kgfl_torch.refinement.orders import Order, with_order
+from kgfl_torch.refinement.orders import Order, may_lack_states, with_order
 from kgfl_torch.refinement.prediction import Prediction
 from kgfl_torch.refinement.records import Records
 from kgfl_torch.refinement.sets import Sets
@@ -25,7 +25,7 @@ def search(sets: Sets, records: Records) -> Prediction | None:
     if not (first or linear):
         return None
     best = with_terms(sets, best_of(linear and sets.enriched(linear), refitted))
-    if degrees and options.leaves_states_open and linear and Leftovers(best).lacks_dynamics:
+    if degrees and options.leaves_states_open and linear and may_lack_states(best):
         LOG.info("Trying other orders and hidden states")
         best, linear = with_order(sets, Order(best, linear))
     if Leftovers(best).only_sensor_noise:

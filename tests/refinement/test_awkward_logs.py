@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.signal import lfilter
+from scipy.signal import lfilter, lsim
 
 import kgfl_torch as kgfl
 from kgfl_torch.data.dataset import dataset_of
@@ -82,3 +82,37 @@ def test_a_disturbance_may_reach_a_lone_output_before_the_input_does(record):
         u = controller(state[:1], d=[0.8])[0]
         state = state + DT * np.array([state[1] - state[0] + 0.8, 2 * (u - state[1])])
     assert state[0] == pytest.approx(0.5, abs=1e-3)
+
+
+def response(plant, samples, deviation):
+    """Readings of a transfer function under steps, and the steps."""
+    u = steps(samples)
+    y = lsim(plant, u, DT * np.arange(samples), interp=False)[1]
+    return y + deviation * np.random.default_rng(0).normal(size=samples), u
+
+
+def test_an_inverse_response_is_not_taken_for_a_delay():
+    y, u = response(([-0.3, 1], np.polymul([0.6, 1], [0.16, 1])), 1000, 0.02)
+    model = kgfl.fit(kgfl.Trajectories(y=y, u=u, dt=DT))
+    assert model.delay < 0.5
+    np.testing.assert_allclose(model.diagnosis.zero_dynamics, [1 / 0.3], rtol=0.1)
+
+
+def test_hum_on_a_sensor_is_no_disturbance():
+    y, u = response(([1], [2, 1]), 1500, 0.002)
+    model = kgfl.fit(kgfl.Trajectories(y=y + 0.01 * np.sin(0.45 * np.arange(len(y))), u=u, dt=DT))
+    assert [(finding.code, finding.warning) for finding in model.diagnosis.findings] == [
+        ("sensor_noise", False)
+    ]
+
+
+def test_a_network_takes_its_order_and_its_input_curve_from_the_refinement():
+    u = steps(1500)
+    y = lsim(([9], [1, 2, 9]), u + 0.15 * u**2, DT * np.arange(len(u)), interp=False)[1]
+    y += 0.02 * np.random.default_rng(0).normal(size=len(y))
+    brief = kgfl.Training(trainer={"max_epochs": 2})
+    model = kgfl.fit(kgfl.Trajectories(y=y, u=u, dt=DT), dictionary=kgfl.MLP([8]), solver=brief)
+    assert model.relative_degree == (2,)
+    np.testing.assert_allclose(
+        model.derivative(np.zeros((2, 2)), [[-1.0], [1.0]])[:, 1], [-7.65, 10.35], rtol=0.05
+    )
