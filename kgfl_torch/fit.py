@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from kgfl_torch.analysis.mechanism import diagnose_mechanism
 from kgfl_torch.analysis.standard_errors import of_the_regression, through_the_solver
 from kgfl_torch.data.dataset import Dataset, dataset_of
 from kgfl_torch.data.trajectories import Trajectories
+from kgfl_torch.data.windows import Windows
 from kgfl_torch.errors import KGFLError, KGFLWarning, check_choice, checked_keywords
 from kgfl_torch.identification.mechanism import RigidBodies, identify_mechanism
 from kgfl_torch.identification.operating_point import identify_about_rest
@@ -26,6 +27,7 @@ from kgfl_torch.identification.sampling import Sampling
 from kgfl_torch.identification.scan import Extent, Scan
 from kgfl_torch.model.linearization import Linearization, Signals
 from kgfl_torch.model.problem import Problem
+from kgfl_torch.model.residual import measure
 from kgfl_torch.model.transform import LieForm
 from kgfl_torch.model.uncertainty import Uncertainty
 from kgfl_torch.options import Options
@@ -108,39 +110,51 @@ def fit(
         scheme=scheme,
         seed=seed,
     )
-    model = (best_with_default if with_default else fitted)(data, options, solver)
+    model = fitted(dataset_of(data), options, solver)
     if form == "lie" and model.signals.output_only:
         warnings.warn(LIE_UNUSED, KGFLWarning, stacklevel=6)  # past the four decorators
     return model
 
 
-def fitted(
-    data: Trajectories | Sequence[Trajectories], options: Options, solver: str | Solver
-) -> Linearization:
-    dataset = dataset_of(data)
+class Solved(NamedTuple):
+    stages: Formulation
+    solution: Solution
+    extent: Extent
+
+    def residual(self, windows: Windows) -> float:
+        validated = self.stages.problem.at(self.solution.validated)
+        return float(validated.residual(measure(validated.transform, [windows.held_out], validated.used)))
+
+
+def fitted(dataset: Dataset, options: Options, solver: str | Solver) -> Linearization:
     with OPENBLAS.limit(limits=1):
-        if solver == "auto" and (bodies := identify_mechanism(dataset, options)):
+        if (solver == "auto" or options.with_default) and (bodies := identify_mechanism(dataset, options)):
             return conclude_mechanism(dataset, bodies, options)
-    formulation = formulate(dataset, options)
-    problem, windows = formulation.problem, formulation.sample.windows
-    scan = Scan(formulation.dataset, formulation.logged)
+    return conclude(*(best_with_default if options.with_default else solved)(dataset, options, solver))
+
+
+def solved(dataset: Dataset, options: Options, solver: str | Solver) -> Solved:
+    stages = formulate(dataset, options)
+    problem, scan = stages.problem, Scan(dataset, stages.logged)
     LOG.info("Minimising the Brunovsky residual")
-    solution = solver_for(problem, solver)(problem, windows, formulation.windows(scan))
-    return conclude(formulation, solution, scan.extent())
+    solution = solver_for(problem, solver)(problem, stages.sample.windows, stages.windows(scan))
+    return Solved(stages, solution, scan.extent())
 
 
-def best_with_default(
-    data: Trajectories | Sequence[Trajectories], options: Options, solver: str | Solver
-) -> Linearization:
+def best_with_default(dataset: Dataset, options: Options, solver: str | Solver) -> Solved:
     """The default's terms, the network, or both. Each must be clearly better than the one before."""
     if getattr(solver, "resume", None):
         raise KGFLError("with_default trains twice, so it cannot resume from one checkpoint. Start anew.")
-    best = fitted(data, options.without_learning(), "auto")
+    best = solved(dataset, options.without_learning(), "auto")
     for both in (False, True):
-        if best.diagnosis.residual < EXACT:
+        if best.residual(best.stages.logged.windows) < EXACT:
             break
-        model = fitted(data, replace(options, with_default=both), solver)
-        best = model if model.diagnosis.residual < CLEARLY_BETTER * best.diagnosis.residual else best
+        rival = solved(dataset, replace(options, with_default=both), solver)
+        # A network's windows are the quieter, so they judge both. One with other states was not refined.
+        judge = rival.stages.logged
+        if judge.names == best.stages.logged.names:
+            wins = rival.residual(judge.windows) < CLEARLY_BETTER * best.residual(judge.windows)
+            best = rival if wins else best
     return best
 
 
