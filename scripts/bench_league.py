@@ -168,11 +168,12 @@ def main() -> None:
     report = Report("league", __doc__)
     cases = [*product(PLANTS, [0.0, 0.01]), ("Van der Pol", 0.05)]
     grid = list(product(["Pendulum", "Warped pendulum"], [0.0, 0.001, 0.01], [20, 100, 500]))
-    seeds, methods, steps = range(5), OURS, 1000
+    seeds, methods, entrants, steps = range(5), OURS, (*OURS, "Both"), 1000
     if report.quick:
-        cases, grid, seeds, methods, steps = cases[1:2], grid[1:2], range(1), OURS[:2], 100
+        cases, grid, seeds, steps = cases[1:2], grid[1:2], range(1), 100
+        methods = entrants = OURS[:2]
 
-    rows = report.gather("league", [partial(league, *case, seeds, methods, steps) for case in cases])
+    rows = report.gather("league", [partial(league, *case, seeds, entrants, steps) for case in cases])
     by_plant = grouped(rows, "plant")
     for (name,), group in by_plant.items():
         report.table(name, league_table(group))
@@ -180,8 +181,7 @@ def main() -> None:
     report.table("Median linearization error", pivot(rows, "method", ["plant", "noise"], "error"))
 
     if not report.quick:
-        logs = [(0.0, 400, 10), (0.01, 400, 10), (0.01, 40, 100)]
-        rows = report.gather("together", [partial(together, *log, seeds[:3], steps) for log in logs])
+        rows = together(0.01, 40, 100, seeds, steps)
         report.table("Warped pendulum: median error", pivot(rows, "method", ["noise", "runs"], "error"))
 
     rows = report.gather("figure", [partial(sweep, *point, seeds[:3], methods, steps) for point in grid])
