@@ -149,7 +149,8 @@ def _on_the_plant(
         )
     estimator = observers.observer(loop) if observers else Estimator(logged.state_names)
     braking = min(map(braking_limit, chain_ranges(model, np.ptp(limits, axis=0))))
-    return Design(loop.gain, bandwidth, estimator, delay, notes, warnings, braking)
+    # Rounded as "auto" rounds, whose own choice would otherwise pass it by a hair.
+    return Design(loop.gain, bandwidth, estimator, delay, notes, warnings, float(f"{braking:.3g}"))
 
 
 def _outer_loop_note(options: Options, degrees: tuple[int, ...], bandwidth: float | None) -> str:
