@@ -58,7 +58,7 @@ def record(rig: Rig, cause: str, seed: int) -> tuple[kgfl.Trajectories, np.ndarr
             "disturbance": u + load,
             "hidden_state": 0.5 * u + 0.8 * lagging,
             "nonlinear_input": reach * np.tanh(2.5 * u / reach),
-            "poor_dictionary": u + 0.4 * reach * np.sin(6 * y / travel + 4 * v / travel / stiffness**0.5),
+            "poor_dictionary": u + 0.4 * reach * np.sin(12 * y / travel + 8 * v / travel / stiffness**0.5),
         }.get(cause, u)
         return np.array([v, rig.zeta(y, v) + rig.eta(y) * acting, stiffness**0.5 * (u - lagging) / 2])
 

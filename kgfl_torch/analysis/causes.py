@@ -11,6 +11,7 @@ from kgfl_torch.data.dataset import Dataset
 from kgfl_torch.data.windows import noise_gain
 from kgfl_torch.dictionaries.base import Space
 from kgfl_torch.errors import percent
+from kgfl_torch.identification.auxiliary import LITTLE_EXCITATION
 from kgfl_torch.identification.plant import INSEPARABLE, Identification
 from kgfl_torch.identification.sample import Sample
 from kgfl_torch.model.diagnosis import Finding
@@ -22,7 +23,6 @@ from kgfl_torch.structure.chains import UNDAMPED, Chain, working_model
 
 POOR = 0.05  # a relative error worth a warning
 NOISY = 0.3  # and one that is so even if it is only noise, which mostly averages out
-LITTLE_EXCITATION = 0.06  # share of the input that varies freely. With less, zeta and eta trade places.
 BEYOND = 0.1  # widths of the data, by which a point may lie outside it without a warning
 FEWEST_WINDOWS = 10  # held out, for their error to be a measurement
 BRACKET_STATES = 24  # at which Lie brackets are taken. They are dear, and only their median counts.

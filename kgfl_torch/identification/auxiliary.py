@@ -22,6 +22,7 @@ MOST_TERMS = 90  # for speed, since every trial of a sampling fits them
 FEWEST_READINGS = 10.0  # that errors count as, however slowly they drift
 LEAST_FREEDOM = 0.1  # share of the noise that a fit is taken to leave, even with more terms than windows
 LEAST_INPUT, LEAST_SIGNAL = 1e-6, 1e-2  # of what is left: they keep a ratio finite where nothing is explained
+LITTLE_EXCITATION = 0.06  # share of the input that varies freely. With less, zeta and eta trade places.
 WEAK_EXCITATION = 0.2  # share of the input that varies freely, under which its effect is hard to tell
 AMPLE_EXCITATION = 0.3  # and above which no richer model of a feedback is tried
 ALTERNATING = -0.55  # correlation of successive changes: -1/2 for white errors, -2/3 for a noisy rate

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kgfl_torch.identification.auxiliary import LITTLE_EXCITATION
 from kgfl_torch.identification.timing import MAX_DEGREE
 from kgfl_torch.refinement.estimation import estimate
 from kgfl_torch.refinement.leftovers import LARGE_ERROR, LEAST_GAIN, WORTH_A_TRY, Leftovers
@@ -44,8 +45,9 @@ def with_order(sets: Sets, first: Order) -> Order:
     few = sets.records(records.log.liveliest(ORDER_READINGS // len(first.best.predictor.sensor)))
     found = Order(on(few, first.best), on(few, first.linear))
     found = challenged(sets, found, likeliest_chains(sets, found.linear))
-    for output in range(len(found.best.layout.lengths)):
-        found = with_hidden(sets, found, output)
+    if sets.plant.excitation > LITTLE_EXCITATION:  # or else any hidden state would fit
+        for output in range(len(found.best.layout.lengths)):
+            found = with_hidden(sets, found, output)
     if found.best.layout == first.best.layout:
         return first
     best = with_terms(sets, on(records, found.best))
@@ -70,7 +72,9 @@ def with_hidden(sets: Sets, found: Order, output: int) -> Order:
         if longer and earns_states(longer, closest, WORTH_A_TRY):
             closest = with_highest_degree(sets, longer, output)
             found = challenged(sets, found, closest)
-    return found
+    # A linear model may have let the input in early only for want of terms.
+    higher = one_degree_higher(sets, found.best, output)
+    return challenged(sets, found, higher) if higher else found
 
 
 def from_shorter(sets: Sets, fits: dict[int, Prediction], output: int, length: int) -> Prediction | None:
@@ -113,15 +117,18 @@ def likeliest_chains(sets: Sets, start: Prediction) -> Prediction:
 
 def with_highest_degree(sets: Sets, linear: Prediction, output: int) -> Prediction:
     """With the input kept out of each state that can spare it."""
-    degrees, lengths = linear.layout
-    if degrees[output] == min(lengths[output], MAX_DEGREE):
-        return linear
-    higher = sets.relaid(
-        linear, linear.layout.with_chain(output, degrees[output] + 1, lengths[output]).degrees
-    )
+    higher = one_degree_higher(sets, linear, output)
     if higher is None or earns_states(linear, higher, WORTH_A_TRY):
         return linear
     return with_highest_degree(sets, higher, output)
+
+
+def one_degree_higher(sets: Sets, model: Prediction, output: int) -> Prediction | None:
+    """The linear model that starts from this one's linear part."""
+    degree, length = (each[output] for each in model.layout)
+    if degree == min(length, MAX_DEGREE):
+        return None
+    return sets.relaid(model, model.layout.with_chain(output, degree + 1, length).degrees)
 
 
 def replaces(challenger: Prediction, holder: Prediction) -> bool:

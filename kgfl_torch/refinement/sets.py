@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -80,13 +81,9 @@ class Sets:
         space = self.plant.space if layout == self.first_layout else self._first_space(layout)
         model_set = self._set(space, affine_library(space), layout)
         support, delay = model_set.allowed & (model_set.complexity <= 1), self.sample.sampling.delay
-        # The first estimate's delay may have stood in for a missing state.
-        doubtful = "delay" in self.options.free_timing and layout != self.first_layout and delay > 1
-        starts = [
-            self._start(model_set, model_set.zeros(), support, each, records)
-            for each in [delay, *[0.0] * doubtful]
-        ]
-        return min((estimate(start) for start in starts if start), key=lambda each: each.loss, default=None)
+        delays = [delay] if layout == self.first_layout else self._doubting(delay)
+        starts = [self._start(model_set, model_set.zeros(), support, each, records) for each in delays]
+        return likeliest(starts)
 
     def relaid(self, linear: Prediction, degrees: tuple[int, ...]) -> Prediction | None:
         """A linear model with the input kept out up to other relative degrees, scaled to its states."""
@@ -103,12 +100,13 @@ class Sets:
         )
         model_set.parts(values).rates[..., : 1 + len(places)] = rates
         support = model_set.allowed & (model_set.complexity <= 1)
-        start = self._start(model_set, values * support, support, predictor.delay, linear.records)
         process = predictor.process[places] / spreads**2 * np.isin(np.arange(len(places)), model_set.forced)
-        start = start and predict(
-            replace(start.predictor, sensor=predictor.sensor, process=process), linear.records
+        delays = [predictor.delay] if layout == old.layout else self._doubting(predictor.delay)
+        starts = (self._start(model_set, values * support, support, each, linear.records) for each in delays)
+        return likeliest(
+            predict(replace(start.predictor, sensor=predictor.sensor, process=process), linear.records)
+            for start in filter(None, starts)
         )
-        return start and estimate(start)
 
     def lengthened(self, linear: Prediction, output: int, modes: np.ndarray) -> Prediction | None:
         """A linear model with further modes in one chain, fitted from a start where nothing excites them."""
@@ -156,6 +154,10 @@ class Sets:
             sampling, auxiliary = tuner.tune(sampling)
             return replace(sample, sampling=sampling, auxiliary=auxiliary)
         return resampled(self.dataset, sample)
+
+    def _doubting(self, delay: float) -> list[float]:
+        """A delay that was found in other states may have stood in for a lag, or cancelled a zero."""
+        return [delay, 0.0] if "delay" in self.options.free_timing and delay > 1 else [delay]
 
     def _completed(self, predictor: Predictor, curve: InputCurve | None, log: Log) -> Log:
         model_set, records = predictor.model_set, self.records(log)
@@ -220,6 +222,10 @@ class Sets:
         process[model_set.forced] = 1 / (WANDER * self.dataset.dt)
         sensor = (noise / scale[model_set.measured]) ** 2 + QUIETEST
         return predict(Predictor(model_set, values, support, sampling.hold, sensor, process), records)
+
+
+def likeliest(starts: Iterable[Prediction | None]) -> Prediction | None:
+    return min(map(estimate, filter(None, starts)), key=lambda each: each.loss, default=None)
 
 
 def affine_library(space: Space) -> Library:
