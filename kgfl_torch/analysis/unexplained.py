@@ -69,7 +69,10 @@ def likeliest_cause(refined: Refinement, share: float) -> str:
     if left.recurrence > RECURRING and not refined.predictor.loads:  # with loads, that has been ruled out
         return "poor_dictionary"
     # Granger's test: a disturbance follows its own past, and the other signals' past then adds nothing.
-    return "hidden_state" if lacking > LEAST_GAIN else "disturbance"
+    if lacking < LEAST_GAIN:
+        return "disturbance"
+    # That past also says something of the state, so it has to explain more of the error than the state does.
+    return "hidden_state" if lacking > left.recurrence * left.error else "poor_dictionary"
 
 
 def error_share(refined: Refinement, plant: Identification) -> float:
