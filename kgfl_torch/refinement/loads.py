@@ -36,9 +36,15 @@ def with_loads(sets: Sets, prediction: Prediction) -> Prediction:
 
 
 def is_only_a_load(sets: Sets, hidden: Prediction, plain: Prediction) -> bool:
-    """Whether a load gains nearly as much as hidden states do. Then the input does not reach them."""
+    """Whether a load gains nearly as much as hidden states do, and leaves nothing to the signals' past.
+
+    Then the input does not reach them. A load can mimic most of a slow state, but not its answer to a step.
+    """
     loaded = with_loads(sets, plain)
-    return loaded.loss - hidden.loss < STANDING_IN * (plain.loss - loaded.loss)
+    if loaded.loss - hidden.loss >= STANDING_IN * (plain.loss - loaded.loss):
+        return False
+    left = Leftovers(loaded)
+    return left.dynamics - left.colour < LEAST_GAIN
 
 
 def likeliest(prediction: Prediction) -> Prediction | None:

@@ -116,3 +116,11 @@ def test_a_network_takes_its_order_and_its_input_curve_from_the_refinement():
     np.testing.assert_allclose(
         model.derivative(np.zeros((2, 2)), [[-1.0], [1.0]])[:, 1], [-7.65, 10.35], rtol=0.05
     )
+
+
+def test_a_slow_hidden_state_is_not_taken_for_a_load():
+    plant = [1, 0.5], [1, 1.8, 0.3]
+    y, u = response(plant, 3000, 0.0005)
+    model = kgfl.fit(kgfl.Trajectories(y=y, u=u, dt=DT))
+    assert not model.diagnosis.warnings
+    np.testing.assert_allclose(model.diagnosis.zero_dynamics, [-0.5], rtol=0.02)
