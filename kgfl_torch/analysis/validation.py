@@ -18,6 +18,7 @@ from kgfl_torch.model.rate import has_hidden_states
 
 WARM_UP = 50  # the most samples of a run that may set a state which was not logged
 DIVERGED_BEYOND = 1e3  # spreads of the fitted data
+NARROWEST, WIDEST = 1e-4, 0.1  # secants, in spreads of the state
 
 
 @dataclass(frozen=True, repr=False)
@@ -182,22 +183,27 @@ def rough_states(y: np.ndarray, plant: FreeRun, degrees: Sequence[int]) -> np.nd
 
 
 def shoot(plant: FreeRun, x: np.ndarray, rows: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The last states of the runs from `rows` that best follow y (B, T, m), by Gauss-Newton from x (B, n)."""
+    """The last states of the runs from `rows` that best follow y (B, T, m), by Gauss-Newton from x (B, n).
+
+    Slopes are secants as wide as the step. A tangent would see only the jump of friction at rest.
+    """
     (batch, n), span = x.shape, y.shape[1] - 1
     scale = np.array(plant.model.transform.features.space.scale)
-    heads, nudges = list(plant.model.measured), 1e-4 * np.vstack([np.zeros(n), np.diag(scale)])
+    heads, nudges = list(plant.model.measured), np.vstack([np.zeros(n), np.diag(scale)])
+    widths = np.full((batch, 1, 1), WIDEST)
     least, best, last, step = np.full(batch, np.inf), x.copy(), np.full_like(x, np.nan), np.zeros_like(x)
     for _ in range(6):
-        starts = (best + step)[:, None] + nudges
+        starts = (best + step)[:, None] + widths * nudges
         later = plant(starts.reshape(-1, n), rows.repeat(n + 1), np.full(batch * (n + 1), span))
         paths = np.concatenate([starts[:, :, None], later.reshape(batch, n + 1, span, n)], axis=2)
         misses = ((paths[..., heads] - y[:, None]) / scale[heads]).reshape(batch, n + 1, -1)
         cost = np.square(misses[:, 0]).sum(1)
         better = (cost < least) & np.isfinite(misses).all((1, 2))
         least[better], best[better], last[better] = cost[better], starts[better, 0], paths[better, 0, -1]
-        slopes = (misses[better, 1:] - misses[better, :1]).swapaxes(1, 2) / 1e-4
+        slopes = (misses[better, 1:] - misses[better, :1]).swapaxes(1, 2) / widths[better]
         step /= 4
         step[better] = -scale * (np.linalg.pinv(slopes) @ misses[better, 0, :, None])[..., 0]
+        widths = abs(step / scale).max(1).clip(NARROWEST, WIDEST)[:, None, None]
         if (abs(step) < 1e-6 * scale).all():
             break
     return last

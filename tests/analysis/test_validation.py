@@ -147,3 +147,15 @@ def test_columns_are_matched_by_name(model):
 def test_a_bad_horizon_is_refused(model, horizon):
     with pytest.raises(kgfl.KGFLError, match="horizon"):
         validate(model, VanDerPol().collect(3, 30), horizon)
+
+
+def test_a_coarse_encoder_gives_a_good_start_despite_friction(record):
+    def sliding(position, speed, u):
+        return speed, -4 * position - 1.5 * np.sign(speed) + 2 * u
+
+    x, u = record(sliding, [-1, -2], [1, 2], runs=40, steps=200, hold=20)
+    model = kgfl.fit(kgfl.Trajectories(y=x[..., :1], u=u, dt=0.01), relative_degree=2, window=20)
+    assert "sign" in str(kgfl.equations(model))
+    tick = 0.01  # so that many differences are exactly zero, where friction jumps
+    coarse = kgfl.Trajectories(y=tick * np.round(x[..., :1] / tick), u=u, dt=0.01)
+    assert validate(model, coarse, horizon=30).rmse["y1"] < tick / 2
