@@ -16,6 +16,7 @@ from kgfl_torch.regression.sample_size import effective_sizes
 
 DELAY_STEP = 0.25  # samples on each side, for the slope by the delay
 NUDGE = 1e-7
+WILDEST = 1e100  # response to a push. The squares of larger ones overflow.
 
 
 class Smoothed(NamedTuple):
@@ -201,6 +202,15 @@ class Prediction:
         kalman.sensitivities(self.seen.measured, self.track, *changes, out)
         return out.reshape(-1, out.shape[-1]).take(self.records.believed, axis=0)
 
+    @property
+    def chaotic(self) -> bool:
+        """Whether a free run, though bounded, amplifies a push so much that it has no slopes."""
+        if not self.predictor.simulates:
+            return False
+        rows = np.array(self.predictor.model_set.forced)
+        responses = self.responses(rows, 0 * rows, np.ones((len(self.records.steps), len(rows))))
+        return not (abs(responses) < WILDEST).all()
+
     def slopes(self, parameters: np.ndarray) -> np.ndarray:
         return self.responses(*self.forcing(parameters))
 
@@ -230,7 +240,7 @@ class Prediction:
 
 
 def predict(predictor: Predictor, records: Records) -> Prediction | None:
-    """None if the filter's estimate escapes."""
+    """None if the filter's estimate escapes, or is chaotic."""
     model_set, parts = predictor.model_set, predictor.parts
     records = (
         records.in_pieces(predictor.horizon) if predictor.simulates else records.thinned(predictor.stride)
@@ -267,4 +277,5 @@ def predict(predictor: Predictor, records: Records) -> Prediction | None:
         track.weights[:] /= sizes
         track.innovations[:] /= sizes
     prediction = Prediction(predictor, records, seen, track)
-    return prediction if track.innovations.any() and np.isfinite(prediction.loss) else None
+    usable = track.innovations.any() and np.isfinite(prediction.loss) and not prediction.chaotic
+    return prediction if usable else None

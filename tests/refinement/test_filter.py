@@ -93,3 +93,15 @@ def test_taps_delay_an_input(delay):
     np.testing.assert_allclose(
         weights[0] @ np.sin(0.3 * offsets), np.sin(0.3 * (np.array([0, 0.5, 1]) - delay)), atol=1e-7
     )
+
+
+def test_a_bounded_run_whose_slopes_overflow_is_no_prediction(linear):
+    """Such a run would pass infinities to the least squares."""
+    values = np.zeros_like(linear.predictor.values)
+    predictor = replace(linear.predictor, values=values, horizon=np.inf)
+    y = linear.records.y.copy()
+    y[:, 1] = predictor.model_set.space.centre[1]  # a start exactly at the equilibrium, where the run stays
+    records = replace(linear.records, y=y)
+    for pole, usable in [(-20.0, True), (20.0, False)]:
+        predictor.model_set.parts(values).rates[1, 0, 2] = pole
+        assert (predict(replace(predictor), records) is not None) == usable
