@@ -122,7 +122,8 @@ class Prediction:
     @property
     def independent_size(self) -> float:
         """The effective size, where the model's own error counts only once for each visit."""
-        return capped_size(self.effective_size, self.misfit, self.visits)
+        averages_out = self.predictor.complete and not self.predictor.simulates
+        return capped_size(self.effective_size, 0.0 if averages_out else self.misfit, self.visits)
 
     @cached_property
     def smoothed(self) -> Smoothed:

@@ -74,6 +74,21 @@ def test_a_load_that_lasts_is_named_and_biases_nothing(load):
     np.testing.assert_allclose(poles(model), np.sort_complex(np.roots([1, 1.5, 9])), rtol=0.02)
 
 
+def test_a_random_load_in_closed_loop_is_named_and_costs_no_true_term():
+    rng, dt, x, load, rows = np.random.default_rng(0), 0.005, np.zeros(2), 0.0, []
+    for k, dither in enumerate(rng.normal(0, 0.5, 1000).repeat(10)):
+        y = x + rng.normal(0, [1e-3, 1e-2])
+        u = dither + 12 * (np.sin(k / 130) - y[0]) - 2 * y[1]
+        rows.append([*y, u])
+        push = 20 * np.sin(x[0]) - 0.7 * x[1] + 9 * u + load
+        x, load = x + dt * np.array([x[1] + dt / 2 * push, push]), 0.98 * load + 0.6 * rng.normal()
+    rows = np.array(rows)
+    model = kgfl.fit(kgfl.Trajectories(rows[:, :2], rows[:, 2], dt=dt))
+    assert codes(model) == {"disturbance"}
+    np.testing.assert_allclose(model.zeta([[1.0, 0.0], [0.3, 0.0]])[:, 0], 20 * np.sin([1.0, 0.3]), rtol=0.05)
+    assert model.zeta([0.0, 1.0]).item() == pytest.approx(-0.7, abs=0.3)
+
+
 def test_an_unstable_plant_is_learned_from_two_encoders_in_closed_loop(log):
     def cart(p, v, a, w, u):
         return v, u, w, 16 * np.sin(a) - 1.5 * u * np.cos(a)
