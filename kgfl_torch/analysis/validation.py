@@ -18,7 +18,8 @@ from kgfl_torch.model.rate import has_hidden_states
 
 WARM_UP = 50  # the most samples of a run that may set a state which was not logged
 DIVERGED_BEYOND = 1e3  # spreads of the fitted data
-NARROWEST, WIDEST = 1e-4, 0.1  # secants, in spreads of the state
+SECANTS = (0.1, 1e-4)  # in the same. A wide one comes first: a tangent sees only friction's jump at rest.
+MOST_SHOTS = 12  # with each secant. A start beside an escape converges slowly.
 
 
 @dataclass(frozen=True, repr=False)
@@ -155,7 +156,9 @@ def estimated_starts(
     spans, x = np.minimum(known[runs.of(rows)], wanted) - 1, np.empty((len(rows), n))
     for span in np.unique(spans):
         first = rows[spans == span] - span
-        x[spans == span] = shoot(plant, rough[first], first, y[first[:, None] + np.arange(span + 1)])
+        start, readings = rough[first], y[first[:, None] + np.arange(span + 1)]
+        for secant in SECANTS:
+            start, x[spans == span] = shoot(plant, start, first, readings, secant)
     return rows, counts, x
 
 
@@ -182,28 +185,28 @@ def rough_states(y: np.ndarray, plant: FreeRun, degrees: Sequence[int]) -> np.nd
     return np.stack(states, axis=1)
 
 
-def shoot(plant: FreeRun, x: np.ndarray, rows: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The last states of the runs from `rows` that best follow y (B, T, m), by Gauss-Newton from x (B, n).
+def shoot(
+    plant: FreeRun, x: np.ndarray, rows: np.ndarray, y: np.ndarray, secant: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first and last states of the runs from `rows` that best follow y (B, T, m).
 
-    Slopes are secants as wide as the step. A tangent would see only the jump of friction at rest.
+    Gauss-Newton starts from x (B, n), with slopes over a `secant`.
     """
     (batch, n), span = x.shape, y.shape[1] - 1
     scale = np.array(plant.model.transform.features.space.scale)
-    heads, nudges = list(plant.model.measured), np.vstack([np.zeros(n), np.diag(scale)])
-    widths = np.full((batch, 1, 1), WIDEST)
+    heads, nudges = list(plant.model.measured), secant * np.vstack([np.zeros(n), np.diag(scale)])
     least, best, last, step = np.full(batch, np.inf), x.copy(), np.full_like(x, np.nan), np.zeros_like(x)
-    for _ in range(6):
-        starts = (best + step)[:, None] + widths * nudges
+    for _ in range(MOST_SHOTS):
+        starts = (best + step)[:, None] + nudges
         later = plant(starts.reshape(-1, n), rows.repeat(n + 1), np.full(batch * (n + 1), span))
         paths = np.concatenate([starts[:, :, None], later.reshape(batch, n + 1, span, n)], axis=2)
         misses = ((paths[..., heads] - y[:, None]) / scale[heads]).reshape(batch, n + 1, -1)
         cost = np.square(misses[:, 0]).sum(1)
         better = (cost < least) & np.isfinite(misses).all((1, 2))
         least[better], best[better], last[better] = cost[better], starts[better, 0], paths[better, 0, -1]
-        slopes = (misses[better, 1:] - misses[better, :1]).swapaxes(1, 2) / widths[better]
+        slopes = (misses[better, 1:] - misses[better, :1]).swapaxes(1, 2) / secant
         step /= 4
         step[better] = -scale * (np.linalg.pinv(slopes) @ misses[better, 0, :, None])[..., 0]
-        widths = abs(step / scale).max(1).clip(NARROWEST, WIDEST)[:, None, None]
         if (abs(step) < 1e-6 * scale).all():
             break
-    return last
+    return best, last

@@ -122,7 +122,7 @@ class Prediction:
     @property
     def independent_size(self) -> float:
         """The effective size, where the model's own error counts only once for each visit."""
-        averages_out = self.predictor.complete and not self.predictor.simulates
+        averages_out = self.predictor.white_innovations and not self.predictor.simulates
         return capped_size(self.effective_size, 0.0 if averages_out else self.misfit, self.visits)
 
     @cached_property
@@ -204,8 +204,8 @@ class Prediction:
         return out.reshape(-1, out.shape[-1]).take(self.records.believed, axis=0)
 
     @property
-    def chaotic(self) -> bool:
-        """Whether a free run, though bounded, amplifies a push so much that it has no slopes."""
+    def slopes_overflow(self) -> bool:
+        """Whether a free run, though bounded, amplifies a push beyond all use, as a chaotic one does."""
         if not self.predictor.simulates:
             return False
         rows = np.array(self.predictor.model_set.forced)
@@ -241,7 +241,7 @@ class Prediction:
 
 
 def predict(predictor: Predictor, records: Records) -> Prediction | None:
-    """None if the filter's estimate escapes, or is chaotic."""
+    """None if the filter's estimate escapes, or its slopes overflow."""
     model_set, parts = predictor.model_set, predictor.parts
     records = (
         records.in_pieces(predictor.horizon) if predictor.simulates else records.thinned(predictor.stride)
@@ -278,5 +278,5 @@ def predict(predictor: Predictor, records: Records) -> Prediction | None:
         track.weights[:] /= sizes
         track.innovations[:] /= sizes
     prediction = Prediction(predictor, records, seen, track)
-    usable = track.innovations.any() and np.isfinite(prediction.loss) and not prediction.chaotic
+    usable = track.innovations.any() and np.isfinite(prediction.loss) and not prediction.slopes_overflow
     return prediction if usable else None

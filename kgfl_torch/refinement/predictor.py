@@ -167,7 +167,7 @@ class Predictor:
     horizon: float = 0  # samples for which the model runs free. With 0, each reading corrects it.
     stride: int = 1  # samples from one reading that corrects it to the next
     loads: tuple[Load, ...] = ()
-    complete: bool = False  # whether its loads leave white errors, so that none count as the model's own
+    white_innovations: bool = False  # as its loads left them one step ahead, so that they average out
 
     @property
     def parts(self) -> Parts:

@@ -39,12 +39,12 @@ def search(sets: Sets, records: Records) -> Prediction | None:
 
 
 def with_coloured_errors(sets: Sets, best: Prediction, first: Prediction | None) -> Prediction:
-    """Model them as loads. If some colour is left, try to pass over it by thinning the log.
+    """Model errors that last as loads. If some colour is left, try to pass over it by thinning the log.
 
     A model that leaves none is not thinned: its load throws it off the short runs that would judge it, and
     feedback carries the skipped readings into the input, which biases the fit.
     """
     best = with_loads(sets, best)
     if best.predictor.loads and Leftovers(best).dynamics < LEAST_GAIN:
-        return with_terms(sets, replace(best, predictor=replace(best.predictor, complete=True)))
+        return with_terms(sets, replace(best, predictor=replace(best.predictor, white_innovations=True)))
     return for_short_runs(sets, best, first)

@@ -159,3 +159,14 @@ def test_a_coarse_encoder_gives_a_good_start_despite_friction(record):
     tick = 0.01  # so that many differences are exactly zero, where friction jumps
     coarse = kgfl.Trajectories(y=tick * np.round(x[..., :1] / tick), u=u, dt=0.01)
     assert validate(model, coarse, horizon=30).rmse["y1"] < tick / 2
+
+
+def test_a_start_beside_an_escape_is_found(record):
+    def softening(position, speed, u):
+        return speed, 100 * (position**3 - position) + u
+
+    x, u = record(softening, [-0.9, 0], [0.9, 0], runs=20, steps=100)
+    model = kgfl.fit(kgfl.Trajectories(y=x[..., :1], u=u, dt=0.01), relative_degree=2, **HELD)
+    x, u = record(softening, [0.95, -0.2], [0.96, -0.1], runs=3, steps=100, std=0.1)
+    model.diagnosis = replace(model.diagnosis, window=25)  # so that the start is fitted to 50 samples
+    assert validate(model, kgfl.Trajectories(y=x[..., :1], u=u, dt=0.01), horizon=10).rmse["y1"] < 1e-3

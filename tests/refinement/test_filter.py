@@ -95,13 +95,12 @@ def test_taps_delay_an_input(delay):
     )
 
 
-def test_a_bounded_run_whose_slopes_overflow_is_no_prediction(linear):
+@pytest.mark.parametrize(("pole", "usable"), [(-20.0, True), (20.0, False)])
+def test_a_bounded_run_whose_slopes_overflow_is_no_prediction(linear, pole, usable):
     """Such a run would pass infinities to the least squares."""
-    values = np.zeros_like(linear.predictor.values)
-    predictor = replace(linear.predictor, values=values, horizon=np.inf)
-    y = linear.records.y.copy()
-    y[:, 1] = predictor.model_set.space.centre[1]  # a start exactly at the equilibrium, where the run stays
-    records = replace(linear.records, y=y)
-    for pole, usable in [(-20.0, True), (20.0, False)]:
-        predictor.model_set.parts(values).rates[1, 0, 2] = pole
-        assert (predict(replace(predictor), records) is not None) == usable
+    model_set, y = linear.predictor.model_set, linear.records.y.copy()
+    values = model_set.zeros()
+    model_set.parts(values).rates[1, 0, 2] = pole
+    y[:, 1] = model_set.space.centre[1]  # a start exactly at the equilibrium, where the run stays
+    run = predict(replace(linear.predictor, values=values, horizon=np.inf), replace(linear.records, y=y))
+    assert (run is not None) == usable

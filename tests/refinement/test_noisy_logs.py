@@ -85,6 +85,7 @@ def test_a_random_load_in_closed_loop_is_named_and_costs_no_true_term():
     rows = np.array(rows)
     model = kgfl.fit(kgfl.Trajectories(rows[:, :2], rows[:, 2], dt=dt))
     assert codes(model) == {"disturbance"}
+    assert "predictions 1 sample ahead" in str(model.diagnosis)
     np.testing.assert_allclose(model.zeta([[1.0, 0.0], [0.3, 0.0]])[:, 0], 20 * np.sin([1.0, 0.3]), rtol=0.05)
     assert model.zeta([0.0, 1.0]).item() == pytest.approx(-0.7, abs=0.3)
 
