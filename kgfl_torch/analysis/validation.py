@@ -207,6 +207,6 @@ def shoot(
         slopes = (misses[better, 1:] - misses[better, :1]).swapaxes(1, 2) / secant
         step /= 4
         step[better] = -scale * (np.linalg.pinv(slopes) @ misses[better, 0, :, None])[..., 0]
-        if (abs(step) < 1e-6 * scale).all():
+        if (abs(step) < secant / 100 * scale).all():
             break
     return best, last
