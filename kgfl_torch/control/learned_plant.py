@@ -13,7 +13,7 @@ from kgfl_torch.model.lie import jacobian
 from kgfl_torch.model.linearization import Linearization
 from kgfl_torch.model.rate import has_hidden_states
 
-NUDGE = 0.01  # of a state's spread. A secant this wide stays finite across a kink, such as dry friction.
+NUDGE = 0.01  # of a state's spread
 STEP = 0.3  # time constants of the plant's fastest mode, over which Runge-Kutta errs by 2e-5
 MOST_STEPS = 8  # in one sample of the data: a mode that needs more is not in the log
 NEWTON_STEPS = 20
@@ -138,8 +138,12 @@ class LinearPlant:
             [x.new_tensor(model.transform.features.space.scale), model.input_range.diff(dim=0)[0]]
         )
         nudges, point = NUDGE * spreads, torch.cat([x, u], -1)
-        ahead, behind = (values(*(point + sign * nudges.diag()).tensor_split([n], -1)) for sign in (1, -1))
-        slopes = ((ahead - behind).mT / (2 * nudges)).nan_to_num(0.0, 0.0, 0.0).cpu().numpy()
+        far_behind, behind, ahead, far_ahead = (
+            values(*(point + steps * nudges.diag()).tensor_split([n], -1)) for steps in (-2, -1, 1, 2)
+        )
+        # One secant on each side. Across the point, dry friction's jump would pass for heavy damping.
+        rises = (behind - far_behind) + (far_ahead - ahead)
+        slopes = (rises.mT / (2 * nudges)).nan_to_num(0.0, 0.0, 0.0).cpu().numpy()
         rate, z, v = np.split(slopes, [n, n + sum(model.transform.degrees)], -2)
         return cls(
             rate[..., :n], rate[..., n:], z[..., :n], v[..., :n], v[..., n:], input_reach(model).cpu().numpy()

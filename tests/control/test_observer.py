@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy.optimize import brentq
 
+import kgfl_torch as kgfl
 from kgfl_torch.errors import KGFLError, KGFLWarning
 
 pytestmark = pytest.mark.filterwarnings("error::kgfl_torch.KGFLWarning")
@@ -176,3 +177,20 @@ def test_a_filter_quietens_a_noisy_state_in_python_and_in_c(two_inputs, compiled
     np.testing.assert_allclose(u, run(filtered)[1], rtol=0, atol=1e-9)
     assert abs(x[300:, [0, 2]]).max() < 0.02
     assert (u[300:].std(0) < raw[300:].std(0) / 2).all()
+
+
+def test_dry_friction_at_rest_is_not_taken_for_damping(record):
+    """An observer designed for so much damping would diverge as soon as the shaft turns."""
+
+    def servo(angle, speed, u):
+        return speed, -4 * speed - 14 * np.tanh(speed / 0.03) + 40 * u
+
+    x, u = record(servo, [0, 0], [0, 0], runs=1, steps=4000, std=0.8, dt=0.005, hold=40)
+    tick = 2 * np.pi / 500
+    model = kgfl.fit(kgfl.Trajectories(y=tick * np.round(x[..., :1] / tick), u=u, dt=0.005))
+    controller, state = model.controller(bandwidth="auto", setpoint=[1.0]), np.zeros(2)
+    for _ in range(800):
+        u = controller(tick * np.round(state[:1] / tick))[0]
+        for _ in range(5):
+            state = state + 0.001 * np.array(servo(*state, u))
+    assert state[0] == pytest.approx(1, abs=2 * tick)
