@@ -82,7 +82,7 @@ def error_share(refined: Refinement, plant: Identification) -> float:
     the plant lets through of it.
     """
     prediction, speed, n = refined.leftovers.prediction, plant.speed, len(plant.local.A)
-    predictor = prediction.predictor
+    predictor = prediction.with_loads_as_seen
     # At rest alone, an input may not reach every sensor: a parked car cannot be steered.
     models = [plant.linearizer.at(x) for x in refined.states[:: 1 + len(refined.states) // LINEARIZATIONS]]
 

@@ -169,6 +169,15 @@ class Prediction:
         """The noise on each rate, up to the plant's own speed."""
         return self.predictor.rate_noise(self.records.speed)
 
+    @property
+    def with_loads_as_seen(self) -> Predictor:
+        """With the noise that would give each load its size. A steady hum takes none to keep it up."""
+        predictor, n = self.predictor, self.predictor.model_set.order
+        process, powers = predictor.process.copy(), np.square(self.track.middles).mean(0)
+        for k, load in enumerate(predictor.loads, n):
+            process[k] = 2 * load.decay * powers[predictor.sources.searchsorted(k)]
+        return replace(predictor, process=process)
+
     @cached_property
     def factors(self) -> np.ndarray:
         """1 and the inputs, averaged over each step."""

@@ -82,8 +82,9 @@ def refine(dataset: Dataset, sample: Sample, plant: Identification, options: Opt
     predictor, u = filtered.predictor, dataset.sample.u
     fields, curve = physical(predictor, u)
     windowed = sets.sample_of(predictor, curve)
-    same_states = predictor.model_set.layout == sets.first_layout
-    sound = not same_states or rate_error(fields, windowed) <= SPOILT * rate_error(plant.fields, sample)
+    # A load is part of the true model's error in the rates. Under feedback, a biased estimate absorbs it.
+    comparable = predictor.model_set.layout == sets.first_layout and not predictor.loads
+    sound = not comparable or rate_error(fields, windowed) <= SPOILT * rate_error(plant.fields, sample)
     changes = []
     for column in root.T:
         values = predictor.values.copy()

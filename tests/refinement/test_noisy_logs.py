@@ -1,11 +1,12 @@
 """What the default fit makes of one noisy log, against the plant that wrote it."""
 
 import logging
+import re
 
 import numpy as np
 import pytest
 import torch
-from scipy.signal import lsim
+from scipy.signal import cont2discrete, lsim
 
 import kgfl_torch as kgfl
 from kgfl_torch import progress
@@ -88,6 +89,22 @@ def test_a_random_load_in_closed_loop_is_named_and_costs_no_true_term():
     assert "predictions 1 sample ahead" in str(model.diagnosis)
     np.testing.assert_allclose(model.zeta([[1.0, 0.0], [0.3, 0.0]])[:, 0], 20 * np.sin([1.0, 0.3]), rtol=0.05)
     assert model.zeta([0.0, 1.0]).item() == pytest.approx(-0.7, abs=0.3)
+
+
+def test_a_strong_hum_in_closed_loop_biases_nothing_and_is_given_its_size():
+    rng, x, rows = np.random.default_rng(0), np.zeros(2), []
+    A, B, *_ = cont2discrete((np.array([[0, 1], [16, -0.2]]), np.array([[0], [50]]), np.eye(2), 0), 0.01)
+    hum = np.sin(0.03 * np.arange(5000))
+    for dither, load in zip(rng.uniform(-0.4, 0.4, 250).repeat(20), hum, strict=True):
+        y = x + rng.normal(0, [0.002, 0.03])
+        rows.append([*y, dither - y @ [1.2, 0.16]])
+        x = A @ x + B[:, 0] * (rows[-1][2] + load)
+    y, u = np.hsplit(np.array(rows), [2])
+    model = kgfl.fit(kgfl.Trajectories(y, u, dt=0.01))
+    assert model.eta([0.0, 0.0]).item() == pytest.approx(50, rel=0.02)
+    (warning,) = model.diagnosis.warnings
+    share = re.search(r"A disturbance .* It is (\d+) %", warning)[1]
+    assert float(share) == pytest.approx(100 * hum.std() / u.std(), rel=0.15)
 
 
 def test_an_unstable_plant_is_learned_from_two_encoders_in_closed_loop(log):
