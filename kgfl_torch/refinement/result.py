@@ -82,8 +82,8 @@ def refine(dataset: Dataset, sample: Sample, plant: Identification, options: Opt
     predictor, u = filtered.predictor, dataset.sample.u
     fields, curve = physical(predictor, u)
     windowed = sets.sample_of(predictor, curve)
-    # A load is part of the true model's error in the rates. Under feedback, a biased estimate absorbs it.
-    comparable = predictor.model_set.layout == sets.first_layout and not predictor.loads
+    # A load that leaves white errors is the true model's error in the rates, which a biased one absorbs.
+    comparable = predictor.model_set.layout == sets.first_layout and not predictor.white_innovations
     sound = not comparable or rate_error(fields, windowed) <= SPOILT * rate_error(plant.fields, sample)
     changes = []
     for column in root.T:
