@@ -146,9 +146,10 @@ def best_with_default(dataset: Dataset, options: Options, solver: str | Solver) 
     if getattr(solver, "resume", None):
         raise KGFLError("with_default trains twice, so it cannot resume from one checkpoint. Start anew.")
     best = solved(dataset, options.without_learning(), "auto")
+    # A small residual is not enough: many terms can reach it with a z that is off, where they miss f and g.
+    if max(best.stages.plant.error, best.residual(best.stages.logged.windows)) < EXACT:
+        return best
     for both in (False, True):
-        if best.residual(best.stages.logged.windows) < EXACT:
-            break
         rival = solved(dataset, replace(options, with_default=both), solver)
         # A network's windows are the quieter, so they judge both. One with other states was not refined.
         judge = rival.stages.logged

@@ -9,7 +9,7 @@ import torch
 from scipy.signal import cont2discrete, lsim
 
 import kgfl_torch as kgfl
-from kgfl_torch import progress
+from kgfl_torch import plants, progress
 
 DT = 0.02
 
@@ -242,3 +242,15 @@ def test_a_network_beside_the_default_must_earn_its_place(log):
     assert str(kgfl.equations(model)) == str(kgfl.equations(kgfl.fit(data)))
     with pytest.raises(kgfl.KGFLError, match="needs a learnable dictionary"):
         kgfl.fit(data, with_default=True)
+
+
+@pytest.mark.parametrize(("plant", "trainings"), [(plants.Pendulum(), 0), (plants.WarpedPendulum(), 2)])
+def test_a_network_is_tried_unless_the_default_expresses_the_plant(plant, trainings):
+    calls = []
+
+    def solver(*arguments):
+        calls.append(arguments)
+        return kgfl.Training(trainer={"max_epochs": 1})(*arguments)
+
+    kgfl.fit(plant.collect(hold=5, seed=0), dictionary=kgfl.MLP([4]), with_default=True, solver=solver)
+    assert len(calls) == trainings
